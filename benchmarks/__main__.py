@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-PARTS = ("sampler", "solvers", "machine", "scale", "accuracy")
+PARTS = ("sampler", "solvers", "scale", "accuracy")
 
 
 @click.command()

@@ -1,17 +1,16 @@
 """Each method's errors on simulated and on measured mixtures."""
 
-import csv
 from pathlib import Path
 
 import numpy as np
 
 import grca_cli
 from benchmarks.tools import Bench
-from grca_cli.io.rasters import open_raster
+from grca_cli.formats.libraries import read_spectra
+from grca_cli.formats.rasters import open_raster
 from grca_cli.methods import METHODS
 from grca_cli.report.tables import Table
-from tests.methods.test_bundles import error_and_cover
-from tests.support import errors_by_class, fit, read_spectra, rms, simulated
+from grca_cli.simulation.examples import simulated
 
 _Z90 = 1.645
 
@@ -21,14 +20,27 @@ def _whole(path: Path) -> np.ndarray:
         return raster.read(raster.grid.whole)
 
 
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(np.square(values, dtype=float))))
+
+
+def _fit(cube: np.ndarray, endmembers: np.ndarray, method: str) -> dict[str, np.ndarray]:
+    maps = grca_cli.unmix_array(np.moveaxis(cube, 0, 2), endmembers, method=method, quiet=True)
+    return {name: values.reshape(-1, values.shape[2]).T for name, values in maps.items()}
+
+
 def _simulated(endmembers: np.ndarray) -> None:
     scenes, rows = [simulated((100, 100), seed, endmembers) for seed in range(10)], []
     classes, truth = (np.hstack([getattr(scene, name) for scene in scenes]) for name in ("classes", "truth"))
     for method in METHODS:
-        fits = [fit(scene.cube, endmembers, method).maps for scene in scenes]
+        fits = [_fit(scene.cube, endmembers, method) for scene in scenes]
         maps = {name: np.hstack([found[name] for found in fits]) for name in fits[0]}
         errors = np.mean(
-            [errors_by_class(found["abundance"], scene) for found, scene in zip(fits, scenes, strict=True)], axis=0
+            [
+                [100 * rms((found["abundance"] - scene.truth)[:, scene.classes == label]) for label in range(1, 7)]
+                for found, scene in zip(fits, scenes, strict=True)
+            ],
+            axis=0,
         )
         rows.append([method, *(f"{error:.2f}" for error in errors)])
         if "abundance_sd" in maps:
@@ -78,33 +90,9 @@ def _measured(bench: Bench, folder: Path) -> None:
     )
 
 
-def _held_out(library: Path) -> None:
-    spectra, rows = np.fromfile(library).reshape(75, 177).T / 1e4, []
-    with library.with_suffix(".csv").open() as file:
-        table = list(csv.DictReader(file))
-    for column, left_out in (("level_3", ""), ("level_3", "water"), ("level_1", ""), ("level_1", "water")):
-        names = np.array([row[column] for row in table])
-        labels = np.unique(names[names != left_out], return_inverse=True)[1]
-        found = [
-            np.mean(
-                [error_and_cover(spectra[:, names != left_out], labels, seed, method) for seed in range(10)], axis=0
-            )
-            for method in ("bundles", "ncls", "fcls")
-        ]
-        rows.append(
-            [f"{column}{', no water' * bool(left_out)}", *(f"{error:.3f}" for error, _ in found), f"{found[0][1]:.0%}"]
-        )
-    print(
-        Table(
-            "Fraction RMSE on held-out Berlin spectra", ["", "bundles", "ncls", "fcls", "bundles covers"], rows
-        ).text()
-    )
-
-
 def measure(bench: Bench) -> None:
     if bench.data is None:
         print("This part needs the real data: give --data.")
         return
-    _simulated(read_spectra(bench.data / "spectra/paper3_207bands.csv"))
+    _simulated(read_spectra(bench.data / "spectra/paper3_207bands.csv").values)
     _measured(bench, bench.data / "measured")
-    _held_out(bench.data / "files/enmap/library_berlin.sli")

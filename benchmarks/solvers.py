@@ -6,20 +6,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.tools import Bench, Scene, best, python
-from tests.support import materials_of
 
 
 def _in_memory(scene: Scene) -> None:
     from grca_cli.methods import lookup
-    from grca_cli.methods.base import Task
-    from grca_cli.scene import Patch
+    from grca_cli.methods.base import Calibration, Task
+    from grca_cli.model import Library, Patch
     from grca_cli.settings import UnmixSettings
 
     cube, endmembers = scene.arrays()
     patch, yardstick = Patch(np.ones(cube.shape[1:], bool), cube.reshape(len(cube), -1)), scene.yardstick()
     jobs = {
         name: partial(
-            lookup(name).load()(materials_of(endmembers), UnmixSettings()).fit, Task(patch, patch.valid.ravel()), None
+            lookup(name).load()(Library.of("abc", endmembers, np.arange(3)), UnmixSettings()).fit,
+            Task(patch, patch.valid.ravel()),
+            Calibration(),
         )
         for name in ("ncls", "fcls")
     }

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from grca_cli.io.rasters import open_raster
-from grca_cli.io.tables import write_library
-from grca_cli.scene import Window
-from tests.support import random_library, read_spectra
+from grca_cli.formats.libraries import read_spectra
+from grca_cli.formats.rasters import open_raster
+from grca_cli.formats.tables import write_library
+from grca_cli.model import Window
+from grca_cli.simulation.examples import random_library
 
 _YARDSTICK_SIDE = 200  # the loop's time for each pixel is taken from a square of at most this side
 
@@ -60,7 +61,7 @@ class Scene:
         with open_raster(self.folder / "cube.tif") as cube:
             return cube.read(Window(0, 0, side, side).clipped(cube.grid.whole)), read_spectra(
                 self.folder / "endmembers.csv"
-            )
+            ).values
 
     def yardstick(self) -> float:
         cube, endmembers = self.arrays(_YARDSTICK_SIDE)

@@ -1,22 +1,30 @@
-"""The public functions. They take the config keys of `unmix` as keyword arguments."""
+"""The public functions. They take the config keys of `unmix` as keyword arguments.
+
+They are guests in the caller's process: they install no signal handler, and leave logging and BLAS as they were.
+"""
 
 import os
-import tempfile
+import signal
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from grca_cli.errors import InputError
-from grca_cli.run.results import Run, open_run
-from grca_cli.scene import Array, Grid
+from grca_cli.commands.unmix import unmix_cube
+from grca_cli.engine.pacing import Clock
+from grca_cli.methods import unmix_settings
+from grca_cli.model import Array, Notice
 from grca_cli.settings import UnmixSettings
 from grca_cli.settings.fields import convert_all
-from grca_cli.workflows.unmix import unmix_cube, unmix_settings
+from grca_cli.store.results import Run, open_run
 
 __all__ = ["Run", "open_run", "unmix", "unmix_array"]
 
 PathLike = str | os.PathLike[str]
+Result = TypeVar("Result")
 
 
 def unmix(cube: PathLike, endmembers: PathLike | Sequence[PathLike], output: PathLike, **settings: Any) -> Run:
@@ -25,38 +33,49 @@ def unmix(cube: PathLike, endmembers: PathLike | Sequence[PathLike], output: Pat
     >>> run = unmix("cube.hdr", "library.csv", "run", method="auto")
     >>> run.read("fraction")
     """
-    given = convert_all(UnmixSettings, settings | {"endmembers": endmembers, "output": output})
-    run = unmix_cube(Path(cube), unmix_settings({}, given))[0]
-    for code, message in () if given.get("quiet") else run.warnings:
-        warnings.warn(f"{code}: {message}", stacklevel=2)
+    chosen = unmix_settings({}, convert_all(UnmixSettings, settings | {"endmembers": endmembers, "output": output}))
+    run = _interruptibly(partial(unmix_cube, Path(cube)), chosen)[0]
+    _warn(run.warnings, chosen)
     return run
 
 
 def unmix_array(cube: Any, endmembers: Any, **settings: Any) -> dict[str, Array]:
     """Unmix a cube of (rows, cols, bands), NaN where missing, with `endmembers` of (bands, materials).
 
-    Returns every map of a run under its name, as (rows, cols, its bands). The arrays pass through a temporary folder,
-    so the answer, the guessing of scales and the messages are those that files would give.
+    Returns every map of a run under its name, as (rows, cols, its bands). The answer, the guessing of scales and
+    the messages are those that files would give, but nothing is written.
     """
-    import numpy as np
+    from grca_cli.commands.arrays import unmix_arrays
 
-    from grca_cli.io.rasters import write_raster
-    from grca_cli.io.tables import write_library
+    chosen = unmix_settings({}, convert_all(UnmixSettings, settings))
+    maps, notices = _interruptibly(partial(unmix_arrays, cube, endmembers), chosen)
+    _warn(notices, chosen)
+    return maps
 
-    cube, endmembers = np.ma.asarray(cube), np.asarray(endmembers, np.float64)
-    if cube.ndim != 3 or endmembers.ndim != 2 or cube.shape[2] != len(endmembers) or not cube.size * endmembers.size:
-        raise InputError(
-            f"The cube has the shape {cube.shape} and the endmembers {endmembers.shape}. "
-            "Give (rows, cols, bands) and (bands, materials)."
-        )
-    with tempfile.TemporaryDirectory(prefix="grca-") as name:
-        image, library = Path(name, "cube.img"), Path(name, "endmembers.csv")
-        write_raster(
-            image,
-            Grid(*cube.shape[:2]),
-            ["band"] * len(endmembers),
-            lambda window: np.moveaxis(cube[window.slices].astype(np.float32).filled(np.nan), 2, 0),
-        )
-        write_library(library, [f"material_{index + 1}" for index in range(endmembers.shape[1])], endmembers, None)
-        run = unmix(image, library, Path(name, "run"), **settings)
-        return {layer: np.moveaxis(run.read(layer), 0, 2) for layer in run.layers}
+
+def _warn(notices: list[Notice], settings: UnmixSettings) -> None:
+    for code, message in () if settings.quiet else notices:
+        warnings.warn(f"{code}: {message}", stacklevel=3)
+
+
+def _interruptibly(job: Callable[[UnmixSettings, Clock], Result], settings: UnmixSettings) -> Result:
+    """The job has a thread of its own, so that KeyboardInterrupt, or whatever a handler of the caller's raises, lands
+    here and not in the middle of a draw. It goes on its way once the job has saved; a second one does not wait."""
+    clock, future = Clock.start(settings), Future[Result]()
+
+    def work() -> None:
+        try:
+            future.set_result(job(settings, clock))
+        except BaseException as error:
+            future.set_exception(error)
+
+    thread = threading.Thread(target=work, name="grca", daemon=True)
+    try:
+        thread.start()
+        while not wait([future], 0.1).done:  # a wait with no end would miss a signal that another thread caught
+            pass
+    finally:
+        clock.signal_number = signal.SIGINT
+        if thread.is_alive():
+            thread.join()
+    return future.result()

@@ -22,6 +22,6 @@ class Unfinished(GrcaError):
 class Stopped(GrcaError):
     """A signal ended the run, after a checkpoint."""
 
-    def __init__(self, message: str, signal_number: int) -> None:
+    def __init__(self, message: str, signal_number: int = 0) -> None:
         super().__init__(message)
         self.exit_code = 128 + signal_number

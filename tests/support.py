@@ -4,28 +4,18 @@ import json
 import subprocess
 import sys
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from click.testing import CliRunner
 
 from grca_cli.cli.main import grca as command_line
 from grca_cli.compiled.team import Team
-from grca_cli.io.rasters import write_raster
-from grca_cli.io.tables import write_library
-from grca_cli.maths.scenarios import class_map, mix_pixels, stand_in_spectra
-from grca_cli.methods import lookup
+from grca_cli.formats.rasters import write_raster
+from grca_cli.formats.tables import write_library
+from grca_cli.methods import lookup, unmix_settings
 from grca_cli.methods.base import Task
-from grca_cli.scene import Grid, Materials, Patch
-from grca_cli.settings import SimulateSettings
-from grca_cli.workflows.unmix import unmix_settings
-
-
-class Scene(NamedTuple):
-    cube: np.ndarray  # (bands, rows, cols)
-    endmembers: np.ndarray
-    truth: np.ndarray  # (materials, pixels)
-    classes: np.ndarray  # (pixels,)
+from grca_cli.model import Grid, Library, Patch
+from grca_cli.simulation.scenarios import stand_in_spectra
 
 
 @cache
@@ -33,30 +23,9 @@ def stand_ins(step=1):
     return stand_in_spectra()[1][::step]
 
 
-def random_library(materials, bands, seed=0):
-    """Smooth reflectances that differ well."""
-    generator, along = np.random.default_rng(seed), np.linspace(0, 1, bands)[:, None]
-    waves = sum(
-        np.cos(np.pi * k * along + generator.uniform(0, 7, materials)) * generator.normal(0, 0.45, materials)
-        for k in range(1, 12)
-    )
-    return 0.05 + 0.7 / (1 + np.exp(-waves))
-
-
-def simulated(size=(20, 20), seed=0, endmembers=None, variance=3e-4, label=None, **settings):
-    """The mixed scenario, or a scene of one class."""
-    endmembers = stand_ins() if endmembers is None else endmembers
-    settings, generator = SimulateSettings(size=size, **settings), np.random.default_rng(seed)
-    classes = class_map(settings, generator).ravel() if label is None else np.full(size[0] * size[1], label)
-    clean = mix_pixels(endmembers, classes, settings, generator)
-    cube = clean.spectra + generator.normal(0, variance**0.5, clean.spectra.shape)
-    return Scene(cube.reshape(-1, *size), endmembers, clean.abundances, classes)
-
-
 def materials_of(spectra, labels=None):
     labels = np.arange(spectra.shape[1]) if labels is None else labels
-    means = np.column_stack([spectra[:, labels == label].mean(axis=1) for label in range(labels.max() + 1)])
-    return Materials(tuple(f"m{label}" for label in range(means.shape[1])), means, spectra, labels)
+    return Library.of([f"m{label}" for label in range(labels.max() + 1)], spectra, labels)
 
 
 def fit(cube, spectra, method="grca+", valid=None, labels=None, team=None, **given):
@@ -67,7 +36,7 @@ def fit(cube, spectra, method="grca+", valid=None, labels=None, team=None, **giv
     fitter = lookup(method).load()(materials_of(spectra, labels), settings, noise)
     patch = Patch(valid, np.ascontiguousarray(cube[:, valid], np.float32))
     task = Task(patch, np.ones(patch.count, bool), team or Team())
-    return fitter.fit(task, None if fitter.joint else fitter.calibrate(task))
+    return fitter.fit(task, fitter.calibrate(task))
 
 
 def rms(values):

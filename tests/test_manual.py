@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from grca_cli import open_run
-from grca_cli.io.config import read_config
-from grca_cli.io.rasters import open_raster
+from grca_cli.formats.config import read_config
+from grca_cli.formats.rasters import open_raster
 from grca_cli.methods import METHODS
 from tests.support import codes, grca
 

@@ -1,1 +1,1 @@
-"""The command line: each command parses, calls one workflow and prints."""
+"""The command line: each command parses, calls one function of `commands` and prints."""

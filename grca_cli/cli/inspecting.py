@@ -24,8 +24,8 @@ def evaluate(run: Path, config: Path | None, **flags: Any) -> None:
     """
     settings = options.merged("evaluate", config, flags)
     open_streams(settings.quiet)
+    from grca_cli.commands.evaluate import evaluate_run
     from grca_cli.report.tables import score_tables
-    from grca_cli.workflows.evaluate import evaluate_run
 
     scores = evaluate_run(run, settings)
     if settings.json:
@@ -46,7 +46,7 @@ def report(run: Path, config: Path | None, **flags: Any) -> None:
     """
     settings = options.merged("report", config, flags)
     open_streams(settings.quiet)
-    from grca_cli.workflows.report import write_report
+    from grca_cli.commands.report import write_report
 
     say(str(write_report(run, settings)))
 
@@ -64,10 +64,10 @@ def info(file: Path, config: Path | None, **flags: Any) -> None:
     """
     settings = options.merged("info", config, flags)
     open_streams(settings.quiet)
-    from grca_cli.workflows.summary import describe_run
+    from grca_cli.commands.summary import describe_run
 
     if (found := describe_run(file)) is None:
-        from grca_cli.workflows.info import describe_file
+        from grca_cli.commands.info import describe_file
 
         description = describe_file(file, settings)
         found = description.facts, description.text

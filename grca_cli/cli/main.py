@@ -2,7 +2,6 @@
 
 import gc
 import os
-import signal
 import sys
 from typing import Any
 
@@ -10,6 +9,7 @@ import click
 
 from grca_cli.cli.inspecting import evaluate, info, report
 from grca_cli.cli.making import endmembers, reproduce, simulate
+from grca_cli.cli.signals import end_at_signals
 from grca_cli.cli.streams import say_why_it_ended
 from grca_cli.cli.unmixing import detect, unmix
 from grca_cli.errors import GrcaError
@@ -64,16 +64,11 @@ def grca() -> None:
     """
 
 
-def _terminate(number: int, frame: Any) -> None:
-    # An exception raised here could land inside the compiler and leave its lock held. Every write is atomic anyway.
-    os._exit(128 + number)
-
-
 def main() -> None:
     # BLAS would start a thread for every core on import, and grca never uses them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _terminate)
+    os.environ.setdefault("GDAL_CACHEMAX", "64")  # MB; GDAL's default is 5% of the memory, which a large scene fills
+    end_at_signals()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # under cron, the locale may not hold a material's name
             stream.reconfigure(errors="backslashreplace")

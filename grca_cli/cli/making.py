@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from grca_cli.cli import options
+from grca_cli.cli.signals import running_clock
 from grca_cli.cli.streams import open_streams, say
 from grca_cli.settings import ReproduceSettings
 
@@ -23,7 +24,7 @@ def simulate(config: Path | None, **flags: Any) -> None:
     """
     settings = options.merged("simulate", config, flags)
     open_streams(settings.quiet)
-    from grca_cli.workflows.simulate import simulate_scene
+    from grca_cli.commands.simulate import simulate_scene
 
     say(simulate_scene(settings))
 
@@ -43,7 +44,7 @@ def endmembers(cube: Path, config: Path | None, **flags: Any) -> None:
     """
     settings = options.merged("endmembers", config, flags)
     open_streams(settings.quiet)
-    from grca_cli.workflows.endmembers import extract_endmembers
+    from grca_cli.commands.endmembers import extract_endmembers
 
     say(extract_endmembers(cube, settings))
 
@@ -63,6 +64,7 @@ def reproduce(config: Path, **flags: Any) -> None:
     stored = options.read_file(config)
     settings = ReproduceSettings(**stored.get("reproduce", {}) | options.given("reproduce", flags))
     open_streams(settings.quiet)
-    from grca_cli.workflows.reproduce import reproduce_paper
+    from grca_cli.commands.reproduce import reproduce_paper
 
-    say(reproduce_paper(stored, settings))
+    with running_clock(settings) as clock:
+        say(reproduce_paper(stored, settings, clock))

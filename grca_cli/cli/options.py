@@ -48,7 +48,7 @@ def _help(setting: Setting) -> str:
 def read_file(config: Path | None) -> dict[str, dict[str, Any]]:
     if config is None:
         return {}
-    from grca_cli.io.config import read_config
+    from grca_cli.formats.config import read_config
 
     return read_config(config)
 

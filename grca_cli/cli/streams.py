@@ -19,6 +19,8 @@ def open_streams(quiet: bool) -> None:
     # With a handler at the root, libraries' own chatter no longer falls through to standard error.
     logging.basicConfig(handlers=[logging.NullHandler()])
     logging.captureWarnings(True)
+    for name in ("distributed", "tornado"):  # they print their own tracebacks, whereas a failure ends in one message
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     package = logging.getLogger("grca_cli")
     package.setLevel(logging.INFO)
     package.addHandler(_HANDLER)
@@ -37,6 +39,6 @@ def say_why_it_ended(text: str, is_error: bool) -> None:
 
 
 def say_json(value: object) -> None:
-    from grca_cli.run.manifest import json_bytes
+    from grca_cli.store.manifest import json_bytes
 
     click.echo(json_bytes(value).decode(), nl=False)

@@ -6,19 +6,22 @@ from typing import Any
 import click
 
 from grca_cli.cli import options
+from grca_cli.cli.signals import running_clock
 from grca_cli.cli.streams import open_streams, say
 from grca_cli.errors import InputError
+from grca_cli.methods import unmix_settings
 from grca_cli.settings import DetectSettings, UnmixSettings
 from grca_cli.settings.fields import flag
 
 
 def _unmix(cube: Path, settings: UnmixSettings) -> Path:
-    from grca_cli.workflows.summary import summarise
-    from grca_cli.workflows.unmix import unmix_cube
+    from grca_cli.commands.summary import summarise
+    from grca_cli.commands.unmix import unmix_cube
 
     open_streams(settings.quiet)
-    run, was_complete = unmix_cube(cube, settings)
-    say("This run is complete already.\n" * was_complete + summarise(run.path, run.manifest))
+    with running_clock(settings) as clock:
+        run, was_complete = unmix_cube(cube, settings, clock)
+    say("This run is complete already.\n" * was_complete + summarise(run.path, run.record))
     return run.path
 
 
@@ -36,7 +39,6 @@ def unmix(cube: Path, config: Path | None, **flags: Any) -> None:
       grca unmix cube.hdr -e library.csv -o run
       grca unmix tile.tif -e library.sli --group-by level_1 --method bundles -o run
     """
-    from grca_cli.workflows.unmix import unmix_settings
 
     _unmix(cube, unmix_settings(options.read_file(config).get("unmix", {}), options.given("unmix", flags)))
 
@@ -58,8 +60,7 @@ def detect(source: Path, config: Path | None, **flags: Any) -> None:
     if "threshold" in rule and rule.setdefault("costs", None):
         raise InputError("--threshold and --costs both set the threshold. Give one of them.")
     settings = DetectSettings(**stored.get("detect", {}) | rule)
-    from grca_cli.workflows.detect import detect_nonlinearity, require_probability
-    from grca_cli.workflows.unmix import unmix_settings
+    from grca_cli.commands.detect import detect_nonlinearity, require_probability
 
     if source.is_dir() or not (source.exists() or unmixing):
         for key in unmixing.keys() - {"quiet", "threads"}:

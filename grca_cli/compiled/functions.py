@@ -7,7 +7,7 @@ from numba.extending import intrinsic
 
 from grca_cli.compiled.kernel import inline, routine
 from grca_cli.compiled.lanes import FLOATS, LANES, WIDTH, WORDS, Lanes, call_llvm, maximum, minimum, operation, spread
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _LOG_TWO = math.log(2)
 _MANTISSA_BITS, _BIAS = WORDS([23] * WIDTH), WORDS([127] * WIDTH)

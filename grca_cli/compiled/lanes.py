@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 WIDTH = 32
 FLOATS = ir.VectorType(ir.FloatType(), WIDTH)

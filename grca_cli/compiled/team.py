@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -52,11 +53,41 @@ class Team:
                 future.result()
 
 
+class _SerialBlas:
+    """Holds BLAS to one thread, since its sums change with their number, until the last of overlapping runs ends."""
+
+    def __init__(self) -> None:
+        self._limits: list[Any] = []
+        self._forget_runs()
+        os.register_at_fork(after_in_child=self._forget_runs)
+
+    def _forget_runs(self) -> None:
+        self._lock, self._runs = threading.Lock(), 0
+        self._restore()
+
+    def _restore(self) -> None:
+        while self._limits:
+            self._limits.pop().restore_original_limits()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._limits.append(threadpool_limits(1))  # each time, as another BLAS may have been loaded since
+            self._runs += 1
+
+    def __exit__(self, *failure: object) -> None:
+        with self._lock:
+            self._runs = max(0, self._runs - 1)
+            if not self._runs:
+                self._restore()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
 @contextmanager
 def open_team(threads: int | None) -> Iterator[Team]:
-    """BLAS is held to one thread meanwhile, since its sums change with the number of threads."""
     count = threads or allowed_cores()
-    with threadpool_limits(1), ThreadPoolExecutor(max(1, count - 1)) as pool:
+    with _SERIAL_BLAS, ThreadPoolExecutor(max(1, count - 1)) as pool:
         yield Team(count, pool if count > 1 else None)
 
 

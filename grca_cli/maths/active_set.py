@@ -7,7 +7,7 @@ import numpy as np
 from grca_cli.compiled.kernel import inline, kernel, routine
 from grca_cli.compiled.team import Team
 from grca_cli.maths.cholesky import factorise, solve
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _ROUNDING = 1e-13  # what a step to a wall can leave; in an all-zero pixel it would pass for the whole
 _MOSTLY_PRESENT = 8  # up to this many columns it is quicker to start with all and drop some than to add one by one

@@ -3,7 +3,7 @@
 import math
 
 from grca_cli.compiled.kernel import inline
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 
 @inline

@@ -10,7 +10,7 @@ import numpy as np
 from grca_cli.compiled.functions import exp, log, multiply, sqrt
 from grca_cli.compiled.kernel import kernel, routine
 from grca_cli.compiled.lanes import Lanes, lanes, maximum, scratch, spread, where, zeros
-from grca_cli.scene import Array, Materials
+from grca_cli.model import Array, Library
 
 QUANTILES = (0.05, 0.95)
 _DIMENSIONS = 20
@@ -55,29 +55,26 @@ def new_estimates(blocks: int, classes: int) -> Estimates:
     return Estimates(mean, deviation, low, high, zeros(blocks))
 
 
-def _spreads(materials: Materials) -> list[Array]:
+def _spreads(library: Library) -> list[Array]:
     return [
-        materials.members[:, materials.labels == label] - mean[:, None]
-        for label, mean in enumerate(materials.endmembers.T)
+        library.members[:, library.labels == label] - mean[:, None] for label, mean in enumerate(library.endmembers.T)
     ]
 
 
-def band_variances(materials: Materials, spectra: Array) -> Array:
+def band_variances(library: Library, spectra: Array) -> Array:
     """What the library's leading spectra leave of the pixels, plus a hundredth of the spread within classes."""
-    leading = np.linalg.svd(materials.members, full_matrices=False)[0][:, :15]
+    leading = np.linalg.svd(library.members, full_matrices=False)[0][:, :15]
     left = spectra - leading @ (leading.T @ spectra)
-    pooled = (np.hstack(_spreads(materials)) ** 2).mean(axis=0).sum() / max(
-        1, len(materials.labels) - len(materials.names)
-    )
+    pooled = (np.hstack(_spreads(library)) ** 2).mean(axis=0).sum() / max(1, len(library.labels) - len(library.names))
     return np.asarray((left**2).mean(axis=1) + 0.01 * pooled + 1e-8)
 
 
-def fit_clouds(materials: Materials, variances: Array) -> Clouds:
+def fit_clouds(library: Library, variances: Array) -> Clouds:
     deviations = np.sqrt(variances)[:, None]
-    basis = np.linalg.svd(materials.members / deviations, full_matrices=False)[0][:, :_DIMENSIONS]
+    basis = np.linalg.svd(library.members / deviations, full_matrices=False)[0][:, :_DIMENSIONS]
     reducer = (basis / deviations).T
-    means, spreads = reducer @ materials.endmembers, [reducer @ spread for spread in _spreads(materials)]
-    pooled = sum(part @ part.T for part in spreads) / max(1, len(materials.labels) - len(spreads))
+    means, spreads = reducer @ library.endmembers, [reducer @ spread for spread in _spreads(library)]
+    pooled = sum(part @ part.T for part in spreads) / max(1, len(library.labels) - len(spreads))
     power = (means**2).sum(axis=0)
     covariances = []
     for part, relative_power in zip(spreads, power / power.mean(), strict=True):

@@ -11,7 +11,7 @@ from grca_cli.maths.cholesky import dot, factorise, solve
 from grca_cli.maths.mixing import LINEAR, Mixing, add_scaled, mix, new_rows, set_scaled
 from grca_cli.maths.noise import whiten_in_place
 from grca_cli.maths.walls import Heights, new_heights, restrict
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _MOST_STEPS = 10
 _SETTLED = 0.05  # the squared length of a step, in posterior standard deviations, after which no other is taken

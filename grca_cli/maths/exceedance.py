@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 BINS = 64
 CERTAIN = 254  # probabilities are stored as bytes, and 255 is nodata

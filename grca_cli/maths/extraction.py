@@ -6,7 +6,7 @@ import numpy as np
 
 from grca_cli.compiled.team import Team
 from grca_cli.maths.outliers import Screen, learn_screen
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _BRIGHTEST = 1.5  # reflectance
 _STARTS = 8

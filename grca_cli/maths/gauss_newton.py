@@ -10,7 +10,7 @@ from grca_cli.maths.active_set import Bounds, Workspace, minimise_quadratic, new
 from grca_cli.maths.cholesky import dot
 from grca_cli.maths.mixing import GENERALISED, Mixing, mix, new_rows, set_scaled
 from grca_cli.maths.noise import whiten_in_place
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _MOST_STEPS = 300
 _TOLERANCE = 1e-9  # of the cost: a step that promises less is not worth taking

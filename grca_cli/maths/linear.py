@@ -4,7 +4,7 @@ import numpy as np
 
 from grca_cli.compiled.kernel import kernel
 from grca_cli.compiled.team import Team
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _CHUNK = 512  # pixels whose running sums fit the fastest cache
 

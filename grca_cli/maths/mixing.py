@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grca_cli.compiled.kernel import inline, kernel, routine
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 LINEAR, FAN, GENERALISED, POST_NONLINEAR, MULTILINEAR, HAPKE = range(6)
 BRIGHTEST_REFLECTANCE = 1.2  # above it, models that rest on reflectance being at most 1 have no meaning

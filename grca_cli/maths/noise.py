@@ -7,7 +7,7 @@ import numpy as np
 
 from grca_cli.compiled.kernel import inline, kernel
 from grca_cli.maths.linear import span
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 ALREADY_WHITE = np.zeros((3, 0))  # stands for the filter where there is nothing to whiten
 _FLOOR = 1e-6  # of the mean square of the data: keeps noise-free bands finite

@@ -6,7 +6,7 @@ import numpy as np
 
 from grca_cli.compiled.team import Team
 from grca_cli.maths.linear import project, span
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _FEWEST_PIXELS = 50  # from which the usual misfit can be learnt
 _BRIGHTER = 25.0  # in energy, than both the bright pixels and the brightest endmember
@@ -32,14 +32,16 @@ class Screen(NamedTuple):
         return np.array([energy, energy - inside, smooth])
 
     def trusted(self, spectra: Array, team: Team) -> Array:
-        """Pixels of all zeros are not trusted either: they are fill, and would pull the noise down.
-
-        Absurd values are clipped in place, so that float32 holds the squares of anything that is fitted.
-        """
+        """Pixels of all zeros are not trusted either: they are fill, and would pull the noise down."""
         energies = self.energies(spectra, team)
-        if (absurd := energies[0] > self.brightest**2).any():
-            spectra[:, absurd] = np.clip(spectra[:, absurd], -self.brightest, self.brightest)
-        return np.asarray((energies <= self.limits).all(axis=0) & ~absurd & (energies[0] > 0))
+        return np.asarray(
+            (energies <= self.limits).all(axis=0) & (energies[0] <= self.brightest**2) & (energies[0] > 0)
+        )
+
+    def tamed(self, spectra: Array, trusted: Array) -> Array:
+        """With absurd values clipped, so that float32 holds the squares of anything that is fitted."""
+        is_tame = abs(spectra.compress(~trusted, axis=1)).max(initial=0) <= self.brightest
+        return spectra if is_tame else np.clip(spectra, -self.brightest, self.brightest)
 
 
 def learn_screen(explained: Array, endmembers: Array, sample: Array, team: Team) -> Screen:

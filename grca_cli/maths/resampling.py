@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _SIGMAS_PER_WIDTH = 2.3548
 _WIDEST_ASSUMED = 25.0  # the spacing of sparse bands says nothing about their width

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _FLAT_VARIANCE = 1 / 12  # of a fraction of which nothing is known
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 
 class Scorecard:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grca_cli.compiled.kernel import inline, routine
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 _MOST_PASSES = 8
 _CLEAR = 6.0  # standard deviations from its wall at which a coordinate does not feel it

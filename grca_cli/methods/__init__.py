@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from grca_cli.errors import InputError
-from grca_cli.settings.fields import nearest
+from grca_cli.settings import ModelSettings, UnmixSettings
+from grca_cli.settings.fields import flag, nearest, settings_of
 
 if TYPE_CHECKING:
     from grca_cli.methods.base import Method
@@ -54,3 +56,20 @@ def lookup(name: str) -> Entry:
             f"There is no method {name[:80]!r}. The nearest is {nearest(name, METHODS)!r}; all: {choices}."
         )
     return METHODS[name]
+
+
+def unmix_settings(stored: dict[str, Any], given: dict[str, Any]) -> UnmixSettings:
+    """Merge a config file's values with those given outright, and fill in the defaults that depend on others."""
+    values = stored | given
+    method = values.get("method", UnmixSettings.method)
+    entry = lookup(method)
+    for key in settings_of(ModelSettings).keys() - {"method", *entry.options}:
+        if key in given:
+            raise InputError(f"{flag(key)} has no meaning for --method {method}. Leave it out.")
+        values.pop(key, None)
+    settings = UnmixSettings(**values)
+    if settings.discarded >= settings.iterations:
+        raise InputError(
+            f"--burn-in {settings.discarded} leaves no draws of --iterations {settings.iterations}. Make it smaller."
+        )
+    return replace(settings, burn_in=settings.discarded, noise_model=settings.noise_model or entry.noise_model)

@@ -1,5 +1,6 @@
 """`auto`: weigh eight mixing models in each pixel by their evidence, let neighbours agree, and average."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,10 @@ from grca_cli.maths.linear import project, triangularise
 from grca_cli.maths.mixing import Mixing, spectra_of
 from grca_cli.maths.noise import ALREADY_WHITE, Noise, estimate_noise
 from grca_cli.maths.residuals import hidden_variances, smooth_energy
-from grca_cli.methods.base import Arrays, Fit, Layers, Method, Task, load_noise, store_noise
+from grca_cli.methods.base import ENERGY, NONLINEAR_PROBABILITY, Calibration, Fit, Method, Task
+from grca_cli.model import NOTE, Array, Layer, Library, Notice, Role
 from grca_cli.sampler.layout import Layout
 from grca_cli.sampler.potts import mean_field
-from grca_cli.scene import Array, Materials, Notice
 from grca_cli.settings import UnmixSettings
 
 MODELS = ("ncls", "fcls", "fan", "ppnmm", "nm", "rca", "mlm", "hapke")
@@ -43,18 +44,23 @@ def candidates(endmembers: Array, incidence: float, emission: float) -> dict[str
     }
 
 
-class Auto(Method):
-    halo = 8
-    joint = True
+@dataclass(frozen=True)
+class AutoCalibration(Calibration):
+    model_shares: Array | None = None
 
-    def __init__(self, materials: Materials, settings: UnmixSettings, band_noise: Array | None = None) -> None:
-        super().__init__(materials, settings, band_noise)
+
+class Auto(Method[AutoCalibration]):
+    halo = 8
+    calibration_type = AutoCalibration
+
+    def __init__(self, library: Library, settings: UnmixSettings, band_noise: Array | None = None) -> None:
+        super().__init__(library, settings, band_noise)
         every = candidates(self.endmembers, settings.incidence, settings.emission)
         reasons = {name: reason for name in MODELS[_LINEAR_MODELS:] if (reason := self._objection(name, every[name]))}
         self.candidates = {name: candidate for name, candidate in every.items() if name not in reasons}
         if reasons:
             listed = ", ".join(f"{name} ({reason})" for name, reason in reasons.items())
-            self.notes.append(f"auto leaves out {listed}.")
+            self.notices.append(Notice(NOTE, f"auto leaves out {listed}."))
         if band_noise is None and len(self.endmembers) <= len(self.names):
             message = (
                 "With no more bands than materials the noise cannot be estimated, and is taken as 1% of the signal."
@@ -74,18 +80,18 @@ class Auto(Method):
     def bytes_per_pixel(cls, materials: int) -> int:
         return 48 * materials * (materials + 16)
 
-    def layers(self) -> Layers:
-        own: Layers = {"nonlinearity": ["energy"], "model_probability": MODELS, "nonlinear_probability": ["nonlinear"]}
-        return super().layers() | self.spread_layers() | own
+    def layers(self) -> list[Layer]:
+        own = ENERGY, Layer("model_probability", MODELS, Role.MODELS), NONLINEAR_PROBABILITY
+        return [*super().layers(), *self.spread_layers(), *own]
 
-    def describe(self, calibration: Arrays) -> dict[str, Any]:
-        shares = dict(zip(self.candidates, calibration["model_shares"].tolist(), strict=True))
+    def describe(self, calibration: AutoCalibration) -> dict[str, Any]:
+        shares = dict(zip(self.candidates, np.asarray(calibration.model_shares).tolist(), strict=True))
         return super().describe(calibration) | {"model_shares": shares}
 
-    def calibrate(self, task: Task) -> Arrays:
-        return self._weigh(task, None)[2]
+    def calibrate(self, task: Task) -> AutoCalibration:
+        return AutoCalibration() if task.share == 1 else self._weigh(task, AutoCalibration())[2]
 
-    def fit(self, task: Task, calibration: Arrays | None) -> Fit:
+    def fit(self, task: Task, calibration: AutoCalibration) -> Fit:
         posteriors, weights, learnt = self._weigh(task, calibration)
         means = np.maximum([posterior.parameters[:, : len(self.names)].T for posterior in posteriors], 0)
         fractions = means / np.maximum(means.sum(axis=1, keepdims=True), 1e-30)
@@ -120,11 +126,12 @@ class Auto(Method):
         maps = dict(zip(("abundance", "abundance_sd", "fraction", "fraction_sd"), (*abundance, *fraction), strict=True))
         maps |= {"residual": residual, "nonlinearity": energy, "model_probability": by_model}
         maps["nonlinear_probability"] = np.minimum(by_model[_LINEAR_MODELS:].sum(axis=0), 1)
-        return Fit(maps, lambda pixels: blend(pixels)[0], calibration=None if calibration else learnt)
+        return Fit(maps, lambda pixels: blend(pixels)[0], calibration=None if calibration.noise else learnt)
 
-    def _weigh(self, task: Task, calibration: Arrays | None) -> tuple[list[Posterior], Array, Arrays]:
+    def _weigh(self, task: Task, calibration: AutoCalibration) -> tuple[list[Posterior], Array, AutoCalibration]:
         """Each model's posterior, their weights (models, pixels), and the scene-wide parameters."""
-        noise = load_noise(calibration) if calibration else self._noise(task)
+        task = task if calibration.noise else task.for_learning()
+        noise = calibration.noise or self._noise(task)
         spectra = task.patch.spectra
         # The polynomial models all lie in the span of G, so they are fitted in its few white coordinates.
         basis = triangularise(noise.whiten(mixing.rca_design(self.endmembers)))[0]
@@ -144,9 +151,9 @@ class Auto(Method):
             else:
                 posteriors.append(infer(model, prior, spectra, noise.filter(), task.team))
         evidence = np.array([posterior.evidence for posterior in posteriors])
-        given = calibration["model_shares"] if calibration else None
+        given = calibration.model_shares
         weights, shares = mean_field(Layout(task.patch.valid), task.trusted, evidence, _GRANULARITY, given, task.team)
-        return posteriors, weights, store_noise(noise) | {"model_shares": shares}
+        return posteriors, weights, AutoCalibration.of(noise, model_shares=shares)
 
     def _noise(self, task: Task) -> Noise:
         if noise := self.given_noise(task):

@@ -1,9 +1,9 @@
 """What a method is: it calibrates on a sample of the scene, and then fits each tile on its own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeAlias
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,11 +11,10 @@ from grca_cli.compiled.team import Team
 from grca_cli.maths.linear import span
 from grca_cli.maths.mixing import rca_design
 from grca_cli.maths.noise import Noise, estimate_noise, in_proportion, leaves_spare_bands
-from grca_cli.scene import Array, Materials, Notice, Patch
+from grca_cli.model import Array, Arrays, Layer, Library, Notice, Patch, Role
 from grca_cli.settings import UnmixSettings
 
-Layers: TypeAlias = dict[str, Sequence[str]]
-Arrays: TypeAlias = dict[str, Array]
+Pause: TypeAlias = Callable[[float, Callable[[], Arrays]], None]
 _MOST_FOR_PRODUCTS = 16  # materials; more have too many products to be worth spanning
 
 
@@ -31,9 +30,44 @@ class Task:
     trusted: Array  # (pixels,) bool: False for gross outliers, which must not sway other pixels
     team: Team = field(default_factory=Team)
     key: tuple[int, ...] = ()  # tells this patch's random numbers from the others'
-    share: float = 1.0  # of the scene's pixels
+    share: float = 1.0  # one over the number of the scene's tiles
     saved: Mapping[str, Array] | None = None
-    pause: Callable[[float, Callable[[], Arrays]], None] = lambda done, snapshot: None
+    pause: Pause = lambda done, snapshot: None
+
+    def for_learning(self) -> "Task":
+        """Scene-wide parameters need some pixels, even where all are outliers."""
+        return self if self.trusted.any() else replace(self, trusted=~self.trusted)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """All that is learnt once for a scene. A method adds its own fields, and each is saved under its name.
+
+    None is a parameter that the method does not have, or leaves to the fit of a scene of one tile.
+    """
+
+    noise_variance: Array | None = None
+    model_error: Array | None = None  # the smooth error's variance and length
+    model_error_shape: Array | None = None
+
+    @classmethod
+    def of(cls, noise: Noise | None, **more: Array) -> Self:
+        if noise is None:
+            return cls(**more)
+        return cls(noise.variances, np.array([noise.smooth, noise.length]), np.atleast_1d(noise.shape), **more)
+
+    @property
+    def noise(self) -> Noise | None:
+        if self.noise_variance is None or self.model_error is None or self.model_error_shape is None:
+            return None
+        smooth, length = self.model_error.tolist()
+        return Noise(self.noise_variance, smooth, length, self.model_error_shape)
+
+    def arrays(self) -> Arrays:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+Learnt = TypeVar("Learnt", bound=Calibration)
 
 
 @dataclass(frozen=True)
@@ -42,20 +76,19 @@ class Fit:
     predict: Callable[[Array], Array]  # pixel indices -> their fitted spectra, (bands, pixels)
     unconverged: Array | None = None  # (pixels,) bool
     records: Arrays = field(default_factory=dict)  # small arrays, joined over tiles along their first axis
-    calibration: Arrays | None = None  # what a joint fit learnt of the scene
+    calibration: Calibration | None = None  # if the fit learnt what the calibration had left to it
 
 
-class Method(ABC):
+class Method(ABC, Generic[Learnt]):
     """Building one checks that it can take the library, and raises InputError if not."""
 
     halo: ClassVar[int] = 0  # pixels of context around a tile
-    joint: ClassVar[bool] = False  # whether `fit` with no calibration learns the scene-wide parameters itself
+    calibration_type: ClassVar[type[Calibration]] = Calibration
 
-    def __init__(self, materials: Materials, settings: UnmixSettings, band_noise: Array | None = None) -> None:
-        self.materials, self.settings, self.band_noise = materials, settings, band_noise
-        self.names, self.endmembers = materials.names, materials.endmembers
+    def __init__(self, library: Library, settings: UnmixSettings, band_noise: Array | None = None) -> None:
+        self.library, self.settings, self.band_noise = library, settings, band_noise
+        self.names, self.endmembers = library.names, library.endmembers
         self.notices: list[Notice] = []
-        self.notes: list[str] = []
         self.correlated = settings.noise_model == "correlated"
         if self.correlated and not leaves_spare_bands(self.explained()):
             self.correlated = False
@@ -73,27 +106,31 @@ class Method(ABC):
         """Columns whose span holds nearly all that the library can explain."""
         return rca_design(self.endmembers) if len(self.names) <= _MOST_FOR_PRODUCTS else span(self.endmembers)
 
-    def check(self, sample: Array) -> None:  # noqa: B027
-        """Raise InputError if the method cannot take these (bands, pixels), or add to `notices`."""
+    def check(self, sample: Array) -> None:
+        """Raise InputError if the method cannot take these (bands, pixels)."""
 
-    def layers(self) -> Layers:
-        """Each output raster, with its bands' names. One whose name starts with a dot is private, and of bytes."""
-        return {"abundance": self.names, "fraction": self.names, "residual": ["rmse"]}
+    def layers(self) -> list[Layer]:
+        return [
+            Layer("abundance", self.names, Role.ABUNDANCE),
+            Layer("fraction", self.names, Role.FRACTION),
+            Layer("residual", ["rmse"], Role.RESIDUAL),
+        ]
 
-    def spread_layers(self) -> Layers:
-        return {"abundance_sd": self.names, "fraction_sd": self.names}
+    def spread_layers(self) -> list[Layer]:
+        return [Layer("abundance_sd", self.names), Layer("fraction_sd", self.names, Role.FRACTION_SD)]
 
     @abstractmethod
-    def calibrate(self, task: Task) -> Arrays:
-        """The scene-wide parameters."""
+    def calibrate(self, task: Task) -> Learnt:
+        """The scene-wide parameters, from a sample. If `task.share` is 1, they may be left to the one fit."""
 
     @abstractmethod
-    def fit(self, task: Task, calibration: Arrays | None) -> Fit: ...
+    def fit(self, task: Task, calibration: Learnt) -> Fit: ...
 
-    def describe(self, calibration: Arrays) -> dict[str, Any]:
+    def describe(self, calibration: Learnt) -> dict[str, Any]:
         """The scene-wide parameters, for run.json."""
-        variance, length = calibration.get("model_error", (0, 0))
-        return {"model_error": {"variance": float(variance), "length_in_bands": float(length)}} if variance else {}
+        if (noise := calibration.noise) is None or not noise.smooth:
+            return {}
+        return {"model_error": {"variance": noise.smooth, "length_in_bands": noise.length}}
 
     def given_noise(self, task: Task) -> Noise | None:
         """The noise that the settings fix, or that is estimated once and for all because it is correlated."""
@@ -103,11 +140,5 @@ class Method(ABC):
         return None if self.band_noise is None else Noise(self.band_noise)
 
 
-def store_noise(noise: Noise) -> Arrays:
-    error = np.array([noise.smooth, noise.length])
-    return {"noise_variance": noise.variances, "model_error": error, "model_error_shape": np.atleast_1d(noise.shape)}
-
-
-def load_noise(calibration: Mapping[str, Array]) -> Noise:
-    smooth, length = calibration["model_error"].tolist()
-    return Noise(calibration["noise_variance"], smooth, length, calibration["model_error_shape"])
+ENERGY = Layer("nonlinearity", ["energy"], Role.ENERGY)
+NONLINEAR_PROBABILITY = Layer("nonlinear_probability", ["nonlinear"], Role.NONLINEAR)

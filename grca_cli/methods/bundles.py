@@ -6,9 +6,9 @@ from grca_cli.compiled.lanes import zeros
 from grca_cli.compiled.team import Team
 from grca_cli.maths import clouds
 from grca_cli.maths.linear import project, residual_rms
-from grca_cli.methods.base import Arrays, Fit, Layers, Method, Task
+from grca_cli.methods.base import Calibration, Fit, Method, Task
+from grca_cli.model import Array, Layer, Library, Notice, Role
 from grca_cli.sampler.layout import Layout
-from grca_cli.scene import Array, Materials, Notice
 from grca_cli.settings import UnmixSettings
 
 _CANDIDATES = (2000, 24_000)  # the second set is for pixels where too few of the first carry weight
@@ -17,11 +17,11 @@ _FEWEST_SPECTRA = 3
 _CHUNK = 1024
 
 
-class Bundles(Method):
-    def __init__(self, materials: Materials, settings: UnmixSettings, band_noise: Array | None = None) -> None:
-        super().__init__(materials, settings, band_noise)
+class Bundles(Method[Calibration]):
+    def __init__(self, library: Library, settings: UnmixSettings, band_noise: Array | None = None) -> None:
+        super().__init__(library, settings, band_noise)
         self._candidates: dict[tuple[int, bytes], clouds.Candidates] = {}  # they serve every tile
-        sizes = np.bincount(materials.labels)
+        sizes = np.bincount(library.labels)
         if thin := [f"{name} ({size})" for name, size in zip(self.names, sizes, strict=True) if size < _FEWEST_SPECTRA]:
             message = (
                 f"These classes have fewer than {_FEWEST_SPECTRA} spectra: {', '.join(thin)}. Their spread is borrowed "
@@ -30,19 +30,18 @@ class Bundles(Method):
             self.notices.append(Notice("thin_bundle", message))
 
     def explained(self) -> Array:
-        leading = np.linalg.svd(self.materials.members, full_matrices=False)[0][:, :20]
+        leading = np.linalg.svd(self.library.members, full_matrices=False)[0][:, :20]
         return np.hstack([super().explained(), leading])
 
-    def layers(self) -> Layers:
-        own: Layers = {"fraction_q05": self.names, "fraction_q95": self.names, "brightness": ["brightness"]}
-        return super().layers() | self.spread_layers() | own
+    def layers(self) -> list[Layer]:
+        bounds = Layer("fraction_q05", self.names), Layer("fraction_q95", self.names)
+        return [*super().layers(), *self.spread_layers(), *bounds, Layer("brightness", ["brightness"], Role.BRIGHTNESS)]
 
-    def calibrate(self, task: Task) -> Arrays:
-        return {"noise_variance": clouds.band_variances(self.materials, task.patch.spectra[:, task.trusted])}
+    def calibrate(self, task: Task) -> Calibration:
+        return Calibration(clouds.band_variances(self.library, task.patch.spectra[:, task.trusted]))
 
-    def fit(self, task: Task, calibration: Arrays | None) -> Fit:
-        assert calibration is not None
-        model, team = clouds.fit_clouds(self.materials, calibration["noise_variance"]), task.team
+    def fit(self, task: Task, calibration: Calibration) -> Fit:
+        model, team = clouds.fit_clouds(self.library, np.asarray(calibration.noise_variance)), task.team
         pixels = project(model.reducer, task.patch.spectra, team)[0]
         found = self._estimate(model, _CANDIDATES[0], pixels, team)
         for count in _CANDIDATES[1:]:

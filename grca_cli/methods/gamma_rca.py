@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from grca_cli.maths.exceedance import CERTAIN, ladder
-from grca_cli.methods.base import Arrays, Layers, Task
-from grca_cli.methods.sampling import SamplingMethod
+from grca_cli.methods.base import Task
+from grca_cli.methods.chains import ChainCalibration, SamplingMethod
+from grca_cli.model import Array, Arrays, Layer, Role
 from grca_cli.sampler.chain import Chain, Data, Plan
 from grca_cli.sampler.gibbs import GammaChain
 from grca_cli.sampler.summaries import Summary
-from grca_cli.scene import Array
 
 
 class GammaRca(SamplingMethod):
@@ -31,15 +31,16 @@ class GammaRca(SamplingMethod):
     def new_chain(self, data: Data, plan: Plan, task: Task) -> Chain:
         return GammaChain(data, plan, task.team, self.positive, exact=self.settings.kernel == "hmc")
 
-    def layers(self) -> Layers:
-        ratios = {"probability": self.etas, ".exceedance": ladder()}
-        return super().layers() | {name: [f"eta={eta:.10g}" for eta in etas] for name, etas in ratios.items()}
+    def layers(self) -> list[Layer]:
+        asked, fixed = ([f"eta={eta:.10g}" for eta in etas] for etas in (self.etas, ladder()))
+        private = Layer("exceedance", fixed, Role.LADDER, "uint8", public=False)
+        return [*super().layers(), Layer("probability", asked, Role.EXCEEDANCE), private]
 
-    def describe(self, calibration: Arrays) -> dict[str, Any]:
-        return super().describe(calibration) | {"smoothness": float(calibration["spatial"][0])}
+    def describe(self, calibration: ChainCalibration) -> dict[str, Any]:
+        return super().describe(calibration) | {"smoothness": float(np.asarray(calibration.spatial)[0])}
 
     def own_maps(self, chain: Chain, summary: Summary) -> Arrays:
-        return {"probability": summary.over_etas, ".exceedance": (summary.over_ladder * CERTAIN + 0.5).astype(np.uint8)}
+        return {"probability": summary.over_etas, "exceedance": (summary.over_ladder * CERTAIN + 0.5).astype(np.uint8)}
 
 
 class PositiveGammaRca(GammaRca):

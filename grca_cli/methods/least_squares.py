@@ -13,8 +13,8 @@ from grca_cli.maths.gauss_newton import Problem, refine
 from grca_cli.maths.linear import project, residual_rms, rms_from_parts, triangularise
 from grca_cli.maths.mixing import Mixing, spectra_of
 from grca_cli.maths.noise import ALREADY_WHITE, Noise
-from grca_cli.methods.base import Arrays, Fit, Layers, Method, Task, load_noise, store_noise
-from grca_cli.scene import Array
+from grca_cli.methods.base import ENERGY, Calibration, Fit, Method, Task
+from grca_cli.model import Array, Layer
 
 _CHUNK = 4096  # pixels whose spectra are held in float64 at once
 
@@ -25,7 +25,7 @@ def _reduce(design: Array, spectra: Array, noise: Noise | None, team: Team) -> t
     return root, *project(noise.projector(basis) if noise else basis.T, spectra, team)
 
 
-class LeastSquares(Method):
+class LeastSquares(Method[Calibration]):
     """Bands weigh the same, unless the settings give their noise."""
 
     @abstractmethod
@@ -38,17 +38,16 @@ class LeastSquares(Method):
     def coefficient_names(self) -> list[str]:
         return []
 
-    def layers(self) -> Layers:
+    def layers(self) -> list[Layer]:
         names = self.coefficient_names()
-        return super().layers() | ({"nonlinearity": ["energy"], "coefficients": names} if names else {})
+        return super().layers() + ([ENERGY, Layer("coefficients", names)] if names else [])
 
-    def calibrate(self, task: Task) -> Arrays:
-        noise = self.given_noise(task)
-        return store_noise(noise) if noise else {}
+    def calibrate(self, task: Task) -> Calibration:
+        return Calibration.of(self.given_noise(task))
 
-    def fit(self, task: Task, calibration: Arrays | None) -> Fit:
+    def fit(self, task: Task, calibration: Calibration) -> Fit:
         model, count = self.model(), len(self.names)
-        parameters, converged, residual = self.solve(model, task, load_noise(calibration) if calibration else None)
+        parameters, converged, residual = self.solve(model, task, calibration.noise)
         abundances, total = parameters[:count], parameters[:count].sum(axis=0)
         maps = {"abundance": abundances, "fraction": abundances / np.where(total > 0, total, 1), "residual": residual}
         if model.size > count:
@@ -189,8 +188,8 @@ class Hapke(LeastSquares):
     def check(self, sample: Array) -> None:
         _require_reflectance("hapke", self.endmembers, float(np.median(np.quantile(sample[:, :4096], 0.9, axis=0))))
 
-    def layers(self) -> Layers:
-        return super().layers() | {"nonlinearity": ["energy"]}
+    def layers(self) -> list[Layer]:
+        return [*super().layers(), ENERGY]
 
     def model(self) -> Mixing:
         return mixing.hapke(self.endmembers, self.settings.incidence, self.settings.emission)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from grca_cli.methods.base import Arrays, Layers, Task
-from grca_cli.methods.sampling import SamplingMethod
+from grca_cli.methods.base import NONLINEAR_PROBABILITY, Task
+from grca_cli.methods.chains import ChainCalibration, SamplingMethod
+from grca_cli.model import Arrays, Layer, Role
 from grca_cli.sampler.chain import Chain, Data, Plan
 from grca_cli.sampler.potts_gibbs import PottsChain
 from grca_cli.sampler.summaries import Summary
@@ -19,11 +20,11 @@ class PottsRca(SamplingMethod):
     def new_chain(self, data: Data, plan: Plan, task: Task) -> Chain:
         return PottsChain(data, plan, task.team, self.settings.levels, self.settings.granularity)
 
-    def layers(self) -> Layers:
-        return super().layers() | {"class_map": ["class"], "nonlinear_probability": ["nonlinear"]}
+    def layers(self) -> list[Layer]:
+        return [*super().layers(), Layer("class_map", ["class"], Role.LEVELS), NONLINEAR_PROBABILITY]
 
-    def describe(self, calibration: Arrays) -> dict[str, Any]:
-        return super().describe(calibration) | {"levels": (calibration["spatial"] / self.unit**2).tolist()}
+    def describe(self, calibration: ChainCalibration) -> dict[str, Any]:
+        return super().describe(calibration) | {"levels": (np.asarray(calibration.spatial) / self.unit**2).tolist()}
 
     def own_maps(self, chain: Chain, summary: Summary) -> Arrays:
         counts = chain.data.layout.unpack(chain.pixels["label_counts"])

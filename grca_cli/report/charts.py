@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
+from grca_cli.model import Array
 from grca_cli.report.drawing import NODATA, canvas, png, short
-from grca_cli.scene import Array
 
 _WIDTH = 8.6  # inches
 _MOST_NAMED = 12

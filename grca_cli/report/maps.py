@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
+from grca_cli.model import Array
 from grca_cli.report.drawing import NODATA, PALETTE, canvas, png
-from grca_cli.scene import Array
 
 _SIDE = 2.9  # inches
 

@@ -7,12 +7,12 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from grca_cli.methods import lookup
+from grca_cli.model import Array
 from grca_cli.report.sections import Section, draw_sections
 from grca_cli.report.tables import score_tables
-from grca_cli.run.results import Run
-from grca_cli.scene import Array
 from grca_cli.settings import ModelSettings, UnmixSettings
 from grca_cli.settings.fields import as_text, flag, plain, settings_of
+from grca_cli.store.results import Run
 
 
 def render(run: Run, review: Mapping[str, Array], scores: dict[str, Any] | None) -> str:
@@ -32,7 +32,7 @@ def render(run: Run, review: Mapping[str, Array], scores: dict[str, Any] | None)
 
 
 def _verdict(run: Run) -> list[str]:
-    summary, diagnostics = run.manifest["summary"], run.manifest["diagnostics"]
+    summary, diagnostics = run.record.summary, run.record.diagnostics
     count = len(run.warnings)
     sentences = [
         f"Read with care: {count} warning{'s' * (count > 1)}." if count else "Nothing doubtful was found.",
@@ -47,9 +47,9 @@ def _verdict(run: Run) -> list[str]:
             f"{'below' if gain >= 0 else 'above'} that of plain NCLS ({ours:.3g} against {theirs:.3g}). "
             "A closer fit does not by itself mean truer fractions."
         )
-    if detection := run.manifest.get("detection"):
+    if detection := run.record.detection:
         sentences.append(
-            f"{detection['nonlinear_pixels'] / summary['pixels']:.0%} of the pixels are detected as nonlinear."
+            f"{detection.nonlinear_pixels / summary['pixels']:.0%} of the pixels are detected as nonlinear."
         )
     return sentences
 
@@ -68,7 +68,7 @@ def _as_text(key: str, value: Any) -> list[str]:
 
 
 def _command(run: Run) -> str:
-    declared, words = settings_of(UnmixSettings), ["grca", "unmix", run.manifest["inputs"]["cube"]]
+    declared, words = settings_of(UnmixSettings), ["grca", "unmix", run.record.inputs["cube"]]
     for key, value in _relevant_settings(run).items():
         if value != plain(declared[key].default):
             words += [word for text in _as_text(key, value) for word in (flag(key), text)]

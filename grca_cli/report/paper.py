@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grca_cli.maths.scenarios import CLASS_NAMES
 from grca_cli.report.tables import Table, figure
+from grca_cli.simulation.scenarios import CLASS_NAMES
 
 RNMSE = {
     "ncls": (0.98, 0.96, 5.11, 5.10, 10.38, 26.35),

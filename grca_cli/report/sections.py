@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from grca_cli.methods import lookup
+from grca_cli.model import Array, Role
 from grca_cli.report import charts
 from grca_cli.report.maps import Map, colour_view, limits_of, log_energy, picture
 from grca_cli.report.tables import Table, figure
-from grca_cli.run.results import Run, open_layer
-from grca_cli.scene import Array
 from grca_cli.settings import DetectSettings
+from grca_cli.store.results import Run, open_layer
 
 LARGEST_SIDE = 512  # pixels of a map, about as many as are shown
 _MOST_MATERIALS = 12
@@ -37,12 +37,13 @@ class Section(NamedTuple):
     tables: Sequence[Table] = ()
 
 
-def decimated(run: Run, layer: str, bands: list[int] | None = None) -> Array:
+def decimated(run: Run, role: Role, bands: list[int] | None = None) -> Array:
     """Every so many pixels of a map, read block by block."""
-    grid, bands = run.grid, bands or list(range(len(run.layers[layer])))
+    grid = run.grid
     step = math.ceil(max(grid.rows, grid.cols) / LARGEST_SIDE)
-    values = np.empty((len(bands), math.ceil(grid.rows / step), math.ceil(grid.cols / step)), np.float32)
-    with open_layer(run, layer) as raster:
+    with open_layer(run, role) as raster:
+        bands = bands or list(range(len(raster.names)))
+        values = np.empty((len(bands), math.ceil(grid.rows / step), math.ceil(grid.cols / step)), np.float32)
         for window in grid.whole.split(_BLOCK):
             part = raster.read(window)[bands, -window.row % step :: step, -window.col % step :: step]
             row, col = math.ceil(window.row / step), math.ceil(window.col / step)
@@ -60,31 +61,31 @@ def _pictures(maps: list[Map]) -> list[Picture]:
 
 
 def _overview(run: Run, review: Mapping[str, Array]) -> Section:
-    residual, inputs = decimated(run, "residual")[0], run.manifest["inputs"]
+    residual, inputs = decimated(run, Role.RESIDUAL)[0], run.record.inputs
     highest = max(limits_of(residual, True)[1], 3 * float(np.median(np.nan_to_num(residual))))  # plain noise stays dark
     maps = [Map("Colour view", colour_view(review["preview"]))] if "preview" in review else []
     maps.append(Map("Residual", residual, "root mean square, in reflectance", (0, highest), "magma"))
-    if "brightness" in run.layers:
-        maps.append(Map("Brightness", decimated(run, "brightness")[0], "times the library's", colours="cividis"))
+    if run.record.layer(Role.BRIGHTNESS):
+        maps.append(Map("Brightness", decimated(run, Role.BRIGHTNESS)[0], "times the library's", colours="cividis"))
     text = (
         f"{run.grid.rows} x {run.grid.cols} pixels, with {len(inputs['bands_used'])} of {inputs['bands']} bands used. "
         "Grey is nodata. Where the residual is bright, the library explains the pixel badly."
     )
-    return Section("The scene", " ".join([text, *run.manifest["notes"]]), _pictures(maps))
+    return Section("The scene", " ".join([text, *run.record.notes]), _pictures(maps))
 
 
 def _fractions(run: Run) -> list[Section]:
-    names, means = run.materials, run.manifest["summary"]["mean_fraction"]
+    names, means = run.materials, run.record.summary["mean_fraction"]
     shown = sorted(sorted(range(len(names)), key=lambda band: -means[names[band]])[:_MOST_MATERIALS])
     text = "The share of each pixel that each material holds."
     text += f" These are the {len(shown)} most common of {len(names)}." * (len(shown) < len(names))
-    fractions = zip(shown, decimated(run, "fraction", shown), strict=True)
+    fractions = zip(shown, decimated(run, Role.FRACTION, shown), strict=True)
     maps = [
         Map(f"{names[band]}: mean {means[names[band]]:.3f}", values, "fraction", (0, 1)) for band, values in fractions
     ]
     sections = [Section("Fractions", text, _pictures(maps))]
-    if "fraction_sd" in run.layers:
-        spreads = decimated(run, "fraction_sd", shown)
+    if run.record.layer(Role.FRACTION_SD):
+        spreads = decimated(run, Role.FRACTION_SD, shown)
         limits = limits_of(spreads, True)
         maps = [
             Map(names[band], values, "standard deviation", limits, "magma")
@@ -98,38 +99,36 @@ def _fractions(run: Run) -> list[Section]:
 
 
 def _nonlinearity(run: Run) -> list[Section]:
-    if "nonlinearity" not in run.layers:
+    if not run.record.layer(Role.ENERGY):
         return []
     maps = [
         Map(
             "Nonlinear energy",
-            log_energy(decimated(run, "nonlinearity", [0])[0]),
+            log_energy(decimated(run, Role.ENERGY, [0])[0]),
             "log10 of the energy",
             colours="magma",
         )
     ]
-    detection = run.manifest.get("detection")
-    if "probability" in run.layers:
+    detection = run.record.detection
+    if run.record.layer(Role.EXCEEDANCE):
         etas = run.settings["etas"]
-        band = int(np.argmin(abs(np.array(etas) - (detection["eta"] if detection else DetectSettings.eta))))
+        band = int(np.argmin(abs(np.array(etas) - ((detection and detection.eta) or DetectSettings.eta))))
         title = f"Probability that it exceeds {etas[band]:g} times the residual's"
-        maps.append(Map(title, decimated(run, "probability", [band])[0], "probability", (0, 1)))
-    if "nonlinear_probability" in run.layers:
-        maps.append(
-            Map("Probability of nonlinear mixing", decimated(run, "nonlinear_probability")[0], "probability", (0, 1))
-        )
+        maps.append(Map(title, decimated(run, Role.EXCEEDANCE, [band])[0], "probability", (0, 1)))
+    if run.record.layer(Role.NONLINEAR):
+        maps.append(Map("Probability of nonlinear mixing", decimated(run, Role.NONLINEAR)[0], "probability", (0, 1)))
     if detection:
-        title = f"Detection, at threshold {detection['threshold']:g}" + (
-            f" and eta {detection['eta']:g}" if detection["eta"] else ""
+        title = f"Detection, at threshold {detection.threshold:g}" + (
+            f" and eta {detection.eta:g}" if detection.eta else ""
         )
-        maps.append(Map(title, decimated(run, "detection")[0], categories=("linear", "nonlinear")))
-    if "model_probability" in run.layers:
-        weights = decimated(run, "model_probability")
+        maps.append(Map(title, decimated(run, Role.DETECTION)[0], categories=("linear", "nonlinear")))
+    if models := run.record.layer(Role.MODELS):
+        weights = decimated(run, Role.MODELS)
         winner = np.where(np.isnan(weights[0]), np.nan, weights.argmax(axis=0))
-        maps.append(Map("The most probable model", winner, categories=run.layers["model_probability"]))
-    if "class_map" in run.layers:
+        maps.append(Map("The most probable model", winner, categories=models.bands))
+    if run.record.layer(Role.LEVELS):
         levels = [str(level) for level in range(run.settings["levels"])]
-        maps.append(Map("Class of nonlinearity; 0 is linear", decimated(run, "class_map")[0], categories=levels))
+        maps.append(Map("Class of nonlinearity; 0 is linear", decimated(run, Role.LEVELS)[0], categories=levels))
     text = "What the model adds to a linear mixture, as a sum of squared reflectances over the bands."
     text += " grca detect adds a map of decisions." * (lookup(run.settings["method"]).detects and not detection)
     return [Section("Nonlinearity", text, _pictures(maps))]
@@ -138,7 +137,7 @@ def _nonlinearity(run: Run) -> list[Section]:
 def _fit(run: Run, review: Mapping[str, Array]) -> list[Section]:
     if "endmembers" not in review:
         return []
-    inputs = run.manifest["inputs"]
+    inputs = run.record.inputs
     every = charts.Bands.of(inputs["wavelengths_nm"] and np.array(inputs["wavelengths_nm"]), range(inputs["bands"]))
     used = np.array(inputs["bands_used"]) - 1
     bands = charts.Bands(every.used[used], every.label, np.delete(every.used, used))
@@ -146,7 +145,7 @@ def _fit(run: Run, review: Mapping[str, Array]) -> list[Section]:
         f"{len(numbers)} {reason.replace('_', ' ')}" for reason, numbers in inputs["dropped_bands"].items()
     )
     spectra = Picture("The library as used", charts.library(bands, run.materials, review["endmembers"]))
-    noise = np.sqrt(run.manifest["noise_variance"])
+    noise = np.sqrt(run.record.noise_variance)
     by_band = Picture("Residual and noise by band", charts.residual_by_band(bands, review["band_residual"], noise))
     examples = charts.example_fits(bands, *(review[f"example_{name}"] for name in ("places", "spectra", "fitted")))
     return [
@@ -164,7 +163,7 @@ def _fit(run: Run, review: Mapping[str, Array]) -> list[Section]:
 
 
 def _convergence(run: Run, review: Mapping[str, Array]) -> Section:
-    diagnostics, name = run.manifest["diagnostics"], "highest level" if "class_map" in run.layers else "smoothness"
+    diagnostics, name = run.record.diagnostics, "highest level" if run.record.layer(Role.LEVELS) else "smoothness"
     text = (
         f"In {diagnostics['traced_pixels']} traced pixels the median split R-hat is "
         f"{figure(diagnostics['split_rhat_median'], '.3f')}. "

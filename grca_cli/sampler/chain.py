@@ -14,8 +14,8 @@ from grca_cli.compiled.kernel import kernel
 from grca_cli.compiled.lanes import lanes, scratch, where, zeros
 from grca_cli.compiled.team import Team
 from grca_cli.maths.noise import Noise
+from grca_cli.model import Array
 from grca_cli.sampler.layout import Layout
-from grca_cli.scene import Array
 
 Recorder = Callable[[int, int], None]
 LONGEST_ROUND = 50

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 FEWEST_DRAWS = 8
 

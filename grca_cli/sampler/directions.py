@@ -9,7 +9,7 @@ from typing import NamedTuple
 from grca_cli.compiled.functions import multiply, sqrt
 from grca_cli.compiled.kernel import inline, routine
 from grca_cli.compiled.lanes import Lanes, maximum, minimum, spread, triangle_row, zeros
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 
 class Frames(NamedTuple):

@@ -13,9 +13,9 @@ from grca_cli.compiled.functions import log
 from grca_cli.compiled.kernel import inline, kernel
 from grca_cli.compiled.lanes import WIDTH, Lanes, lanes, maximum, run_at, spread, where, zeros
 from grca_cli.compiled.team import Team
+from grca_cli.model import Array
 from grca_cli.sampler.layout import Layout
 from grca_cli.sampler.random import gamma
-from grca_cli.scene import Array
 
 FIRST_SCALE, FIRST_SMOOTHNESS = 1e-2, 2.0
 SMOOTHNESS_RANGE = (0.5, 20.0)

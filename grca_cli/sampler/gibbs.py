@@ -10,6 +10,7 @@ from grca_cli.compiled.kernel import inline, kernel
 from grca_cli.compiled.lanes import Lanes, lanes, scratch, spread, zeros
 from grca_cli.compiled.team import Team
 from grca_cli.maths.linear import triangularise
+from grca_cli.model import Array
 from grca_cli.sampler import gamma_field, hmc
 from grca_cli.sampler.chain import Chain, Data, Plan, Recorder, project_blocks
 from grca_cli.sampler.directions import Frames, align, capped, factor, factor_space, new_frames, pinning
@@ -17,7 +18,6 @@ from grca_cli.sampler.gamma_field import Field, prior_rate, publish
 from grca_cli.sampler.random import new_streams
 from grca_cli.sampler.scales import draw_scale, rescale
 from grca_cli.sampler.truncated import sweep
-from grca_cli.scene import Array
 
 # At first s stays put. Else it would shrink to fit a g that has not yet found its place, and could trap it near 0.
 _WARM_UP = 12

@@ -10,8 +10,8 @@ import numpy as np
 
 from grca_cli.compiled.kernel import kernel, routine
 from grca_cli.compiled.lanes import WIDTH
+from grca_cli.model import Array
 from grca_cli.sampler.truncated import NEAREST_TO_WALL
-from grca_cli.scene import Array
 
 _MOST_BOUNCES = 100_000  # a longer path is refused; so is its reverse, and the target stays invariant
 

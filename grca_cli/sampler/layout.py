@@ -4,7 +4,7 @@ import numpy as np
 
 from grca_cli.compiled.kernel import kernel
 from grca_cli.compiled.lanes import WIDTH, zeros
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 
 class Layout:

@@ -8,9 +8,9 @@ from grca_cli.compiled.functions import exp
 from grca_cli.compiled.kernel import inline, kernel
 from grca_cli.compiled.lanes import Lanes, lanes, maximum, run_at, scratch, spread, where, zeros
 from grca_cli.compiled.team import Team
+from grca_cli.model import Array
 from grca_cli.sampler.layout import Layout
 from grca_cli.sampler.random import uniform
-from grca_cli.scene import Array
 
 _GRAIN = 128
 _MEAN_FIELD_SWEEPS = 30

@@ -14,12 +14,12 @@ from grca_cli.compiled.kernel import inline, kernel, routine
 from grca_cli.compiled.lanes import Lanes, any_lane, lanes, scratch, spread, where, zeros
 from grca_cli.compiled.team import Team
 from grca_cli.maths.linear import triangularise
+from grca_cli.model import Array
 from grca_cli.sampler import potts
 from grca_cli.sampler.chain import Chain, Data, Plan, Recorder, project_blocks
 from grca_cli.sampler.directions import Frames, align, capped, factor, factor_space, new_frames, pinning
 from grca_cli.sampler.random import new_streams, normal
 from grca_cli.sampler.truncated import sweep
-from grca_cli.scene import Array
 
 LEVEL_RANGE = (1e-6, 10.0)
 _STEP_WIDTHS = (2.0, 0.4, 0.08, 0.02) * 3

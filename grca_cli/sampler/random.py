@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 from grca_cli.compiled.functions import exp, log, sine, sqrt
 from grca_cli.compiled.kernel import inline, routine
 from grca_cli.compiled.lanes import FLOATS, LANES, WIDTH, WORDS, Lanes, any_lane, maximum, spread, where, zeros
-from grca_cli.scene import Array
+from grca_cli.model import Array
 
 
 def new_streams(generator: np.random.Generator, blocks: int) -> Array:

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from grca_cli.model import Array
 from grca_cli.sampler.chain import Chain
 from grca_cli.sampler.summaries import Tally
-from grca_cli.scene import Array
 
 _MOST_TRACED_DRAWS = 2000
 _TRACE_POINTS = 200

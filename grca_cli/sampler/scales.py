@@ -3,10 +3,10 @@
 from grca_cli.compiled.functions import exp, log, multiply, squared_norm
 from grca_cli.compiled.kernel import inline, routine
 from grca_cli.compiled.lanes import Lanes, maximum, minimum, scratch, spread, triangle_row, where
+from grca_cli.model import Array
 from grca_cli.sampler.directions import Frames
 from grca_cli.sampler.random import gamma, uniform
 from grca_cli.sampler.truncated import NEAREST_TO_WALL
-from grca_cli.scene import Array
 
 SMALLEST_SCALE, LARGEST_SCALE = 1e-12, 1e15
 _STEP_WIDTHS = (8.0, 0.7, 2.6, 0.7)  # the widest lets a pixel cross between a linear and a nonlinear mode

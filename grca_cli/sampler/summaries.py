@@ -10,8 +10,8 @@ from grca_cli.compiled.lanes import WIDTH, Lanes, lane, lanes, maximum, minimum,
 from grca_cli.compiled.team import Team
 from grca_cli.maths.exceedance import BINS, CENTRE, REACH
 from grca_cli.maths.linear import triangularise
+from grca_cli.model import Array
 from grca_cli.sampler.chain import LONGEST_ROUND, Data, Recorder
-from grca_cli.scene import Array
 
 
 class Sums(NamedTuple):

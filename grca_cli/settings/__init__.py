@@ -5,12 +5,12 @@ from pathlib import Path
 
 from grca_cli.settings import parsers as parse
 from grca_cli.settings.fields import setting
+from grca_cli.settings.reading import CubeSettings, LibrarySettings
 
 SCENARIOS = ("linear", "mixed")
 BURN_IN_SHARE = 0.4
 LARGEST_DEFAULT_TILE = 256
 _SEED = parse.whole(0, 2**63)
-_POSITIVE = parse.number(1e-30, 1e30)
 _SECONDS = parse.number(0, 1e9)
 _ETA = parse.number(1e-6, 1e6)
 
@@ -49,39 +49,6 @@ class Seed:
 class Threads:
     threads: int | None = setting(
         None, parse.whole(1, 4096), "N", "Threads to use. [default: the cores allowed]", shapes_result=False
-    )
-
-
-@dataclass(frozen=True)
-class CubeSettings:
-    """How to read a cube."""
-
-    scale: float | None = setting(
-        None, _POSITIVE, "X", "The cube's stored value that means reflectance 1. [default: from the file]"
-    )
-    nodata: float | None = setting(None, parse.any_number, "X", "The cube's stored value that means missing.")
-    bad_bands: tuple[int, ...] = setting((), parse.band_numbers, "1-4,103", "More bands to leave out, counted from 1.")
-    wavelength_file: Path | None = setting(None, parse.path, "FILE", "The cube's wavelengths, one for each band.")
-    keep_wavelengths: tuple[tuple[float, float], ...] = setting(
-        (), parse.wavelength_ranges, "400-1340,1460-1790", "Use only these ranges, in nm."
-    )
-    mask: Path | None = setting(None, parse.path, "RASTER", "Use only the pixels where this raster is not zero.")
-    window: tuple[int, int, int, int] | None = setting(
-        None, parse.window, "ROW,COL,HEIGHT,WIDTH", "Use only this part of the cube, counted from 0."
-    )
-
-
-@dataclass(frozen=True)
-class LibrarySettings:
-    """How to read a library."""
-
-    material: tuple[str, ...] = setting(
-        (), str, "NAME", "Use this spectrum or class. Repeat it in the order you want the bands.", repeats=True
-    )
-    group_by: str | None = setting(None, str, "COLUMN", "The column that names each spectrum's class.")
-    library_classes: Path | None = setting(None, parse.path, "CSV", "A table of classes, a row for each spectrum.")
-    library_scale: float | None = setting(
-        None, _POSITIVE, "X", "The library's stored value that means reflectance 1. [default: from the file]"
     )
 
 
@@ -141,7 +108,7 @@ class BatchSettings(Quiet, Threads):
 
 
 @dataclass(frozen=True)
-class Layout:
+class MapSettings:
     format: str = setting("gtiff", parse.choice("gtiff", "envi"), "gtiff|envi", "Format of the maps.")
     tile_size: int | None = setting(
         None,
@@ -153,7 +120,7 @@ class Layout:
 
 # A dataclass lists the fields of its last base first, and that is the order of `--help`.
 @dataclass(frozen=True)
-class UnmixSettings(BatchSettings, Layout, CubeSettings, LibrarySettings, Seed, ModelSettings, Output, Endmembers):
+class UnmixSettings(BatchSettings, MapSettings, CubeSettings, LibrarySettings, Seed, ModelSettings, Output, Endmembers):
     pass
 
 

@@ -1,10 +1,15 @@
-"""Turn the text of a flag or a config key into a value. Each parser raises ValueError with what it expected."""
+"""Turn the text of a flag or a config key into a value. Each parser raises ValueError with what it expected.
+
+Click's numbers do not serve: its ranges let NaN through, and its integers refuse 1e3.
+"""
 
 import math
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import click
 
 from grca_cli import limits
 
@@ -43,17 +48,21 @@ def whole(low: int, high: int) -> Parser:
     return parse
 
 
-def choice(*names: str) -> Parser:
-    def parse(text: str) -> str:
-        if text.strip().lower() not in names:
-            raise ValueError(f"expected one of {', '.join(names)}")
-        return text.strip().lower()
+def _by_click(kind: click.ParamType) -> Parser:
+    def parse(text: str) -> Any:
+        try:
+            return kind(text.strip())
+        except click.BadParameter as error:
+            raise ValueError(error.message.rstrip(".")) from None
 
     return parse
 
 
-def switch(text: str) -> bool:
-    return choice("true", "yes", "on", "1", "false", "no", "off", "0")(text) in ("true", "yes", "on", "1")
+def choice(*names: str) -> Parser:
+    return _by_click(click.Choice(names, case_sensitive=False))
+
+
+switch = _by_click(click.BOOL)
 
 
 def path(text: str) -> Path:

@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import grca_cli
 from grca_cli import open_run
 from grca_cli.cli.main import grca as command_line
-from grca_cli.io.rasters import open_raster
+from grca_cli.formats.rasters import open_raster
 from grca_cli.methods import METHODS
 from grca_cli.report import paper
-from tests.support import grca, manifest, read_spectra, rms, save_raster, save_scene, simulated
+from grca_cli.simulation.examples import simulated
+from tests.support import grca, manifest, read_spectra, rms, save_raster, save_scene
 
 SPREAD = {"abundance_sd", "fraction_sd"}
 NONLINEAR = {"nonlinearity", "coefficients"}

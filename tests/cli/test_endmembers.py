@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from grca_cli.workflows import endmembers as workflow
-from tests.support import grca, manifest, random_library, read_spectra, save_raster, save_scene, simulated
+from grca_cli.commands import endmembers as workflow
+from grca_cli.simulation.examples import random_library, simulated
+from tests.support import grca, manifest, read_spectra, save_raster, save_scene
 
 LIBRARY = random_library(4, 60)
 CORNERS = [(3, 4), (10, 270), (30, 255), (20, 100)]

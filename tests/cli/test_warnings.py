@@ -3,7 +3,8 @@ import pytest
 
 from grca_cli.maths import gauss_newton
 from grca_cli.methods import least_squares
-from tests.support import codes, grca, manifest, random_library, save_scene, simulated, stand_ins
+from grca_cli.simulation.examples import random_library, simulated
+from tests.support import codes, grca, manifest, save_scene, stand_ins
 
 
 def warnings_of(folder, cube, endmembers, *options):

@@ -7,7 +7,8 @@ from grca_cli.compiled.team import Team
 from grca_cli.maths import mixing
 from grca_cli.maths.linear import project, residual_rms
 from grca_cli.maths.noise import Noise, estimate_noise
-from tests.support import random_library, simulated, stand_ins
+from grca_cli.simulation.examples import random_library, simulated
+from tests.support import stand_ins
 
 M = random_library(3, 30)
 PAIRS = [(0, 1), (0, 2), (1, 2)]

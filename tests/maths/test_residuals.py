@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from grca_cli.maths.residuals import angles_to_others, hidden_variances, smooth_energy
-from tests.support import random_library
+from grca_cli.simulation.examples import random_library
 
 
 def test_smooth_energy_finds_a_drift_and_not_the_noise():

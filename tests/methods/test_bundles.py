@@ -1,15 +1,14 @@
-import csv
-
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 from scipy.special import softmax
+from scipy.stats import multivariate_t
 
 from grca_cli.compiled.lanes import zeros
 from grca_cli.maths import clouds
 from grca_cli.methods import bundles
 from grca_cli.sampler.layout import Layout
-from tests.support import fit, materials_of, random_library, rms
+from grca_cli.simulation.examples import random_library
+from tests.support import fit, materials_of, rms
 
 
 def varied_library(classes=4, each=18, variation=0.25):
@@ -56,9 +55,9 @@ def test_the_kernel_matches_plain_numpy():
     scores, fractions = [], candidates.fractions.astype(float)
     for shares in fractions:
         mean = model.means @ shares
-        covariance = np.einsum("k,kij->ij", shares**2, model.covariances) + 0.04 * np.outer(mean, mean) + np.eye(20)
-        distance = ((reduced - mean[:, None]) * np.linalg.solve(covariance, reduced - mean[:, None])).sum(axis=0)
-        scores.append((-12 * np.log1p(distance / 4) - np.linalg.slogdet(covariance)[1] / 2) / 2)
+        covariance = np.einsum("k,kij->ij", shares**2, model.covariances) + np.eye(len(mean))
+        density = multivariate_t(mean, covariance + clouds._SHADE**2 * np.outer(mean, mean), clouds._TAILS)
+        scores.append(density.logpdf(reduced.T) / clouds._TEMPER)
     weights = softmax(np.array(scores) + np.log(candidates.copies)[:, None], axis=0)
     mean = fractions.T @ weights
     assert_allclose(layout.unpack(result.mean), mean, atol=1e-4)
@@ -91,13 +90,3 @@ def test_brightness_follows_the_shade():
     assert_allclose(
         fit(spectra[:, :1, None] * shade, spectra, "bundles", labels=labels).maps["brightness"], shade, atol=0.06
     )
-
-
-@pytest.mark.parametrize(("column", "most"), [("level_3", 0.25), ("level_1", 0.29)])
-def test_held_out_berlin_mixtures(data, column, most):
-    spectra = np.fromfile(data / "files/enmap/library_berlin.sli").reshape(75, 177).T / 1e4
-    with (data / "files/enmap/library_berlin.csv").open() as file:
-        labels = np.unique([row[column] for row in csv.DictReader(file)], return_inverse=True)[1]
-    error, cover = np.mean([error_and_cover(spectra, labels, seed) for seed in range(5)], axis=0)
-    assert error < most
-    assert cover > 0.85

@@ -7,7 +7,8 @@ from scipy.optimize import minimize, nnls
 
 from grca_cli.maths import mixing
 from grca_cli.maths.mixing import spectra_of
-from tests.support import fit, random_library, rms, simulated
+from grca_cli.simulation.examples import random_library, simulated
+from tests.support import fit, rms
 
 MODELS = {
     "fcls": (mixing.linear, None),

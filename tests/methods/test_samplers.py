@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from grca_cli.compiled.team import open_team
 from grca_cli.methods import METHODS
-from tests.support import fit, random_library, rms, simulated, stand_ins
+from grca_cli.simulation.examples import random_library, simulated
+from tests.support import fit, rms, stand_ins
 
 BAYESIAN = ["grca+", "grca", "rca", "auto"]
 
@@ -37,9 +38,7 @@ def test_any_noise_gives_an_error_near_that_of_ncls(method, decibels):
     linear = rms(fit(scene.cube, scene.endmembers, "ncls").maps["abundance"] - scene.truth)
     assert rms(found.maps["abundance"] - scene.truth) < 1.3 * linear + 3e-4
     if variance:
-        assert found.calibration["noise_variance"].mean() == pytest.approx(
-            variance, rel=0.05 if method != "auto" else 1.2
-        )
+        assert found.calibration.noise_variance.mean() == pytest.approx(variance, rel=0.05, abs=2e-7)
         assert (abs(found.maps["abundance"] - scene.truth) < 1.645 * found.maps["abundance_sd"]).mean() > 0.85
 
 
@@ -108,8 +107,8 @@ def test_outputs_are_scaled_back_to_the_data():
 def test_given_smoothness_and_noise_are_kept():
     scene = simulated()
     learnt = fit(scene.cube, scene.endmembers, smoothness=3.5, noise_variance=1e-3, iterations=50).calibration
-    assert learnt["spatial"] == [3.5]
-    assert_allclose(learnt["noise_variance"], 1e-3)
+    assert learnt.spatial == [3.5]
+    assert_allclose(learnt.noise_variance, 1e-3)
 
 
 @pytest.mark.parametrize("method", ["rca", "auto"])

@@ -10,8 +10,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from grca_cli import open_run
+from grca_cli.model import Role
 from grca_cli.report import sections
-from tests.support import grca, save_scene, simulated
+from grca_cli.simulation.examples import simulated
+from tests.support import grca, save_scene
 
 NAME = "<script>alert(1)</script>"
 
@@ -84,6 +86,6 @@ def test_large_maps_are_read_decimated(run, monkeypatch):
     monkeypatch.setattr(sections, "LARGEST_SIDE", 17)
     monkeypatch.setattr(sections, "_BLOCK", 16)
     assert_array_equal(
-        sections.decimated(open_run(run), "fraction", [2, 0]),
+        sections.decimated(open_run(run), Role.FRACTION, [2, 0]),
         open_run(run).read("fraction")[np.array([2, 0]), ::3, ::3],
     )

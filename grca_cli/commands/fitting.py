@@ -1,0 +1,155 @@
+"""Carry a prepared run to its end: fit it, write the maps, and only then call it complete."""
+
+import logging
+import time
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from grca_cli.commands.preparation import Prepared
+from grca_cli.compiled.team import Team
+from grca_cli.engine.pacing import Clock
+from grca_cli.engine.stages import Outcome, Work, outdated_units, unmix_scene
+from grca_cli.engine.tiles import default_tile_size
+from grca_cli.errors import GrcaError, InputError, Stopped, Unfinished
+from grca_cli.formats.tables import write_library
+from grca_cli.model import NOTE, Notice, notes_in, warnings_in
+from grca_cli.settings.fields import plain, settings_of
+from grca_cli.store import identity
+from grca_cli.store.checkpoint import FolderStore, save_arrays
+from grca_cli.store.folder import LIBRARY
+from grca_cli.store.manifest import Manifest, write_manifest
+from grca_cli.store.maps import write_map
+from grca_cli.store.request import Held, Request
+
+log = logging.getLogger(__name__)
+
+
+def result_files(request: Request, prepared: Prepared) -> list[str]:
+    public = [layer for layer in prepared.work.method.layers() if layer.public]
+    return [
+        LIBRARY,
+        *(path.name for layer in public for path in request.folder.raster_files(layer, request.settings.format)),
+    ]
+
+
+def carry_out(request: Request, prepared: Prepared, held: Held, clock: Clock, team: Team) -> None:
+    folder, earlier = request.folder, held.manifest if held.same else None
+    if earlier is None:
+        folder.clear(held.manifest)
+    else:  # a run keeps its tiles, even if another release would choose others
+        prepared = prepared._replace(work=replace(prepared.work, tile_size=earlier.settings["tile_size"]))
+    manifest, started = _manifest(request, prepared, earlier), time.perf_counter()
+    store = FolderStore(
+        folder, identity.stamp(manifest.identity), identity.Watch(request.files, request.identity["content"])
+    )
+    try:
+        folder.record(manifest)
+        folder.log(f"{'Resuming' if earlier else 'Starting'} {request.settings.method} on {request.cube}.")
+        _tell(request, prepared.notices)
+        outcome = unmix_scene(prepared.work, store, clock, team)
+        _require_one_cube(request, prepared.work, manifest, store)
+        manifest, started = _timed(manifest, "fitting", started), time.perf_counter()
+        finished = _write(request, prepared, outcome, manifest, team)
+        _tell(request, outcome.findings.notices)
+        finished = replace(finished, timings=finished.timings | {"checkpoints": round(store.seconds, 3)})
+        write_manifest(folder.path, _timed(finished, "writing", started))
+    except (OSError, GrcaError) as error:
+        failure = _failure(request, error)
+        folder.log(f"Ended with exit code {failure.exit_code}: {failure}")
+        status = "stopped" if isinstance(error, Stopped | Unfinished) else "failed"
+        with suppress(OSError):
+            write_manifest(folder.path, replace(_timed(manifest, "fitting", started), status=status))
+        raise failure from None
+    speed = finished.summary["pixels"] / max(finished.timings["fitting"], 1e-3)
+    folder.log(f"Fitted {speed:,.0f} pixels a second, and wrote the maps.")
+    folder.drop_progress()
+
+
+def _failure(request: Request, error: OSError | GrcaError) -> GrcaError:
+    if isinstance(error, InputError):  # exit 2 would say that nothing was written
+        return GrcaError(f"{error} Finished work is kept: the same command goes on once that is mended.")
+    if isinstance(error, GrcaError):
+        return error
+    return GrcaError(
+        f"{request.folder.path} could not be written ({error.strerror}). Finished work is kept: make room, and run "
+        "the same command again."
+    )
+
+
+def _manifest(request: Request, prepared: Prepared, earlier: Manifest | None) -> Manifest:
+    work = prepared.work
+    settings = replace(request.settings, tile_size=work.tile_size)
+    kept = [key for key in settings_of(settings) if key not in ("overwrite", "restart")]
+    new = Manifest(
+        status="running",
+        settings={key: plain(getattr(settings, key)) for key in kept},
+        inputs=prepared.description,
+        identity=request.identity_with(tile_size=work.tile_size),
+        grid=work.scene.grid,
+        tiles=len(work.tiles),
+        default_tile_size=default_tile_size(work.method),
+        layers=work.method.layers(),
+        files=result_files(request, prepared),
+        warnings=warnings_in(prepared.notices),
+        notes=notes_in(prepared.notices),
+        input_marks=identity.sampled_marks(request.files),
+    )
+    if earlier is None:
+        return new
+    layers = {layer.key: layer for layer in (*earlier.layers, *new.layers)}
+    renewed = {key: getattr(new, key) for key in ("status", "settings", "inputs", "warnings")}
+    return replace(
+        earlier, layers=list(layers.values()), files=list(dict.fromkeys(earlier.files + new.files)), **renewed
+    )
+
+
+def _timed(manifest: Manifest, stage: str, started: float) -> Manifest:
+    """Seconds add up over the calls that a run takes."""
+    seconds = manifest.timings.get(stage, 0) + time.perf_counter() - started
+    return replace(manifest, timings=manifest.timings | {stage: round(seconds, 3)})
+
+
+def _require_one_cube(request: Request, work: Work, manifest: Manifest, store: FolderStore) -> None:
+    """A large file's fingerprint can miss an edit. If one was touched since the run began, the pixels decide."""
+    if identity.sampled_marks(request.files) != manifest.input_marks and (outdated := outdated_units(work, store)):
+        for unit in outdated:
+            store.forget(unit)
+        raise GrcaError(
+            f"{request.cube} or its mask changed during the run, in {len(outdated)} of the tiles, which were dropped. "
+            "Run the same command to fit them as they are now, or use --restart."
+        )
+
+
+def _write(request: Request, prepared: Prepared, outcome: Outcome, manifest: Manifest, team: Team) -> Manifest:
+    folder, scene, method, findings = request.folder, prepared.work.scene, prepared.work.method, outcome.findings
+    layers = sorted(method.layers(), key=lambda layer: -len(layer.bands))
+
+    def write(part: slice) -> list[int]:
+        layer = layers[part.start]
+        return write_map(folder, layer, request.settings.format, scene.grid, partial(outcome.maps.read, layer))
+
+    checksums = dict(zip((layer.key for layer in layers), team.map(write, len(layers), 1), strict=True))
+    write_library(folder.path / LIBRARY, method.names, method.endmembers, scene.wavelengths, scene.bands)
+    for path, arrays in ((folder.review, findings.kept), (folder.calibration, outcome.calibration.arrays())):
+        save_arrays(path, arrays, identity.stamp(manifest.identity))
+    return replace(
+        manifest,
+        status="complete",
+        warnings=manifest.warnings + findings.notices,
+        summary=findings.summary,
+        diagnostics=findings.diagnostics,
+        noise_variance=findings.noise_variance,
+        parameters={"smoothness": None} | method.describe(outcome.calibration),
+        results={name: (folder.path / name).stat().st_size for name in result_files(request, prepared)},
+        checksums=manifest.checksums | checksums,
+    )
+
+
+def _tell(request: Request, notices: list[Notice]) -> None:
+    for code, message in notices:
+        request.folder.log(message)
+        if (
+            log.hasHandlers() and not request.settings.quiet
+        ):  # with none, Python would print it beside the API's warning
+            log.log(logging.INFO if code == NOTE else logging.WARNING, message)

@@ -1,0 +1,180 @@
+"""Say how a cube or a library is read."""
+
+from collections import Counter
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from grca_cli.errors import InputError
+from grca_cli.formats.cubes.matlab import find_cube
+from grca_cli.formats.files import identify
+from grca_cli.formats.headers import read_header
+from grca_cli.formats.libraries import Spectra
+from grca_cli.formats.libraries.matlab import find_endmembers
+from grca_cli.formats.matlab import MatlabFile
+from grca_cli.formats.text import first_bytes, reading
+from grca_cli.inputs.library import choose_scales, read_files
+from grca_cli.inputs.matching import span
+from grca_cli.inputs.opening import open_source
+from grca_cli.inputs.scales import UnknownScale, with_scale
+from grca_cli.inputs.selection import class_columns, select
+from grca_cli.inputs.source import NoValidData
+from grca_cli.inputs.survey import survey_cube, take_sample
+from grca_cli.model import NOTE, Notice, notes_in, warnings_in
+from grca_cli.settings import InfoSettings
+from grca_cli.wording import band_ranges, once_each, some
+
+_NAMES_SHOWN = 100
+_NEW_LINE = "\n" + " " * 15
+
+
+@dataclass(frozen=True)
+class Description:
+    facts: dict[str, Any]
+    text: str
+
+
+def describe_file(path: Path, settings: InfoSettings) -> Description:
+    return _describe_library(path, settings) if _is_library(path) else _describe_cube(path, settings)
+
+
+def _is_library(path: Path) -> bool:
+    with reading(path):
+        if path.is_dir():
+            return True
+    container, data, header = identify(path)
+    if container == "envi" and header is not None:
+        return read_header(header).is_library or data.suffix.lower() == ".sli"
+    if container == "matlab":
+        with closing(MatlabFile(data)) as file:
+            return find_cube(file) is None and find_endmembers(file) is not None
+    # For a binary file of no known kind, the refusal of a cube is the more helpful one.
+    start = first_bytes(data)
+    is_binary = b"\0" in start and data.suffix.lower() not in (".csv", ".tsv", ".txt", ".sli", ".xlsx", ".xls")
+    return container == "other" and (not is_binary or start.startswith((b"\xff\xfe", b"\xfe\xff")))
+
+
+def _assemble(facts: dict[str, Any], rows: dict[str, Any], notices: list[Notice]) -> Description:
+    warnings, notes = warnings_in(once_each(notices)), notes_in(notices)
+    lines = [f"{facts['path']}: {facts['kind']} ({facts['format']})"]
+    lines += [f"  {label:<12} {value}" for label, value in rows.items()]
+    lines += [f"Note: {note}" for note in notes] + [f"Warning: {notice.message}" for notice in warnings]
+    return Description(
+        facts | {"warnings": [notice._asdict() for notice in warnings], "notes": notes}, "\n".join(lines)
+    )
+
+
+def _describe_cube(path: Path, settings: InfoSettings) -> Description:
+    source = open_source(path, settings)
+    info, crs = source.info, None
+    scale = stated = settings.scale or info.scale
+    try:
+        source, survey = survey_cube(source)
+        source = with_scale(source, survey.pixels(source), settings)
+        scale = source.scale
+        source = take_sample(source, survey)[0]
+    except (UnknownScale, NoValidData) as refusal:
+        source = source.noting("scale_unknown" if scale is None else "no_valid_data", str(refusal))
+    if info.grid.crs is not None:
+        from grca_cli.formats.gdal import crs_name
+
+        crs = crs_name(info.grid.crs)
+    bad = sorted(band for reason, bands in source.dropped.items() if reason != "outside_ranges" for band in bands)
+    transform, nodata = info.grid.transform, source.stated_nodata
+    facts = {
+        "kind": "cube",
+        "path": str(path),
+        "format": info.format,
+        "rows": info.grid.rows,
+        "cols": info.grid.cols,
+        "bands": info.bands,
+        "wavelengths_nm": None if info.wavelengths is None else info.wavelengths.tolist(),
+        "fwhm_nm": None if info.widths is None else info.widths.tolist(),
+        "scale": scale,
+        "scale_guessed": scale is not None and stated is None,
+        "gains": None if info.gains is None else info.gains.tolist(),
+        "offsets": None if info.offsets is None else info.offsets.tolist(),
+        "bad_bands": [band + 1 for band in bad],
+        "bands_used": [band + 1 for band in source.bands],
+        "nodata": nodata,
+        "crs": crs,
+        "transform": None if transform is None else list(transform),
+    }
+    terms = " and ".join(name for name in ("gains", "offsets") if facts[name])
+    rows = {
+        "size": f"{info.grid.rows} rows x {info.grid.cols} columns x {info.bands} bands",
+        "wavelengths": "none" if info.wavelengths is None else span(info.wavelengths),
+        "scale": _scale_text([scale], stated is None) + (f", after the file's {terms}" if terms else ""),
+        "bad bands": band_ranges(bad) or "none",
+        "bands used": len(source.bands),
+        "nodata": "none" if nodata is None else f"{nodata:g}",
+        "CRS": (crs or "none")[:100],
+    }
+    if transform is not None:
+        a, b, c, d, e, f = transform
+        rows["pixels"] = f"{np.hypot(a, d):.6g} x {np.hypot(b, e):.6g}, from the corner {c:.10g}, {f:.10g}"
+    return _assemble(facts, rows, source.remarks())
+
+
+def _scale_text(scales: list[float | None], guessed: bool) -> str:
+    if None in scales:
+        return "unknown"
+    return some(f"{scale:g}" for scale in scales) + (" (guessed)" if guessed else "")
+
+
+def _library_scales(files: list[Spectra], settings: InfoSettings) -> tuple[list[float | None], list[Notice]]:
+    try:
+        scales, notices = choose_scales(files, settings)
+    except UnknownScale as refusal:
+        return [None], [Notice("scale_unknown", str(refusal))]
+    return list(scales), notices
+
+
+def _describe_library(path: Path, settings: InfoSettings) -> Description:
+    files = read_files([path])
+    selection = select(files, settings, group_equal_names=False)
+    scales, notices = _library_scales(files, settings)
+    notices = [notice for file in files for notice in file.notices] + notices
+    try:
+        columns = class_columns(files, settings)
+    except InputError as refusal:
+        columns = {}
+        notices.append(Notice("unusable_classes", str(refusal)))
+    first, sizes = files[0], Counter(selection.labels.tolist())
+    guessed = settings.library_scale is None and any(file.scale is None for file in files)
+    facts = {
+        "kind": "library",
+        "path": str(path),
+        "format": some(file.format for file in files),
+        "materials": list(selection.names),
+        "spectra": len(selection.members),
+        "bands": len(first.values),
+        "wavelengths_nm": None if first.wavelengths is None else first.wavelengths.tolist(),
+        "scale": scales[0] if len(set(scales)) == 1 else None,
+        "scale_guessed": guessed and None not in scales,
+        "class_columns": list(columns),
+        "files": [{"path": str(file.path), "spectra": len(file.names), "bands": len(file.values)} for file in files],
+    }
+    names = [name + (f" ({sizes[label]} spectra)" * (sizes[label] > 1)) for label, name in enumerate(selection.names)]
+    if len(names) > _NAMES_SHOWN:
+        names[_NAMES_SHOWN:] = [f"and {len(names) - _NAMES_SHOWN} more, which --json lists"]
+    listed = [f"{column}: {some(labels, 7)}" for column, labels in columns.items()]
+    rows = {
+        "spectra": len(selection.members),
+        "bands": some(len(file.values) for file in files),
+        "wavelengths": some("none" if file.wavelengths is None else span(file.wavelengths) for file in files),
+        "scale": _scale_text(scales, guessed),
+        "--group-by": _NEW_LINE.join(listed[:20]) or "no columns of classes",
+        "materials": _NEW_LINE.join(names),
+    }
+    notes = [
+        f"{file.path} has records that describe its sensor, which are not counted as spectra."
+        for file in files
+        if file.records is not None
+    ]
+    if gapped := sum(int(np.isnan(file.values).any(axis=0).sum()) for file in files):
+        notes.append(f"{gapped} of the spectra have gaps. A band is used only where every chosen spectrum has a value.")
+    return _assemble(facts, rows, notices + [Notice(NOTE, note) for note in notes])

@@ -1,0 +1,65 @@
+"""Every check of `unmix` that can refuse the inputs. Nothing is written before these have passed."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grca_cli.engine.stages import Work, plan_work
+from grca_cli.errors import InputError
+from grca_cli.formats.libraries import Spectra
+from grca_cli.formats.rasters import check_format
+from grca_cli.formats.tables import read_band_values
+from grca_cli.inputs.joining import join_inputs
+from grca_cli.inputs.library import read_files
+from grca_cli.inputs.opening import open_source
+from grca_cli.inputs.source import Source
+from grca_cli.methods import lookup
+from grca_cli.model import Array, Notice
+from grca_cli.settings import UnmixSettings
+from grca_cli.wording import some
+
+
+class Prepared(NamedTuple):
+    work: Work
+    notices: list[Notice]
+    description: dict[str, Any]  # of the inputs, for run.json
+
+
+def prepare_files(cube: Path, settings: UnmixSettings) -> Prepared:
+    source = open_source(cube, settings)
+    check_format(source.grid, settings.format)
+    return prepare(source, read_files(settings.endmembers), settings)
+
+
+def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Prepared:
+    entry = lookup(settings.method)
+    inputs = join_inputs(source, files, settings, group_equal_names=entry.groups_equal_names)
+    if (count := len(inputs.library.names)) > entry.most_materials:
+        raise InputError(
+            f"{some((file.path for file in files), 3)} has {count} materials, and {settings.method} takes at most "
+            f"{entry.most_materials}. Group them into classes with --group-by (`grca info` lists the columns; "
+            "--method bundles then uses every spectrum), or pick some with --material."
+        )
+    method = entry.load()(inputs.library, settings, _band_noise(settings, inputs.source))
+    work = plan_work(inputs.source, method, inputs.sample)
+    return Prepared(work, inputs.notices + work.notices, inputs.description)
+
+
+def _band_noise(settings: UnmixSettings, source: Source) -> Array | None:
+    given, used = settings.noise_variance, len(source.bands)
+    if not isinstance(given, Path):
+        return None if given is None else np.full(used, given)
+    values = read_band_values(given)
+    if len(values) not in (used, source.info.bands):
+        raise InputError(
+            f"{given} has {len(values)} noise variances, but the cube has {source.info.bands} bands, of which {used} "
+            "are used. Give one for each."
+        )
+    values = values if len(values) == used else values[list(source.bands)]
+    if not (1e-14 <= values.min() <= values.max() <= 1e6):
+        raise InputError(
+            f"{given} has variances from {values.min():g} to {values.max():g}. "
+            "Give positive ones, in reflectance squared."
+        )
+    return values

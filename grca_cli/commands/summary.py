@@ -1,0 +1,60 @@
+"""A run in a few lines."""
+
+from pathlib import Path
+from typing import Any
+
+from grca_cli.store import identity
+from grca_cli.store.folder import RunFolder
+from grca_cli.store.manifest import Manifest, read_manifest
+
+_MOST_SHOWN = 20
+
+
+def summarise(path: Path, manifest: Manifest) -> str:
+    inputs, summary, grid = manifest.inputs, manifest.summary, manifest.grid
+    fractions = sorted(summary["mean_fraction"].items(), key=lambda item: -item[1])[:_MOST_SHOWN]
+    if len(fractions) == len(summary["mean_fraction"]):
+        fractions = list(summary["mean_fraction"].items())
+    width = max(len(name) for name, _ in fractions)
+    seconds = manifest.timings["fitting"] + manifest.timings["writing"]
+    libraries = ", ".join(Path(name).name for name in inputs["libraries"][:3])
+    lines = [
+        f"Cube      {Path(inputs['cube']).name}: {grid.rows} x {grid.cols} pixels ({summary['pixels']:,} valid), "
+        f"{len(inputs['bands_used'])} of {inputs['bands']} bands, scale {inputs['scale']:g}",
+        f"Library   {libraries}: {len(inputs['materials'])} materials",
+        f"Method    {manifest.settings['method']}, in {seconds:.1f} s",
+        "Mean fraction",
+        *(f"  {name:<{width}}  {value:.3f}" for name, value in fractions),
+        f"RE        {summary['re']:.4g}",
+        *([f"Warnings  {', '.join(warning.code for warning in manifest.warnings)}"] if manifest.warnings else []),
+        f"Maps      {path}: {', '.join(layer.name for layer in manifest.layers if layer.public)}",
+    ]
+    return "\n".join(lines)
+
+
+def describe_run(path: Path) -> tuple[dict[str, Any], str] | None:
+    """How far the run in `path` is, as facts and as text; None if it holds no run."""
+    if (manifest := read_manifest(path)) is None:
+        return None
+    tiles, facts = manifest.tiles, {"kind": "run", "path": str(path), "method": manifest.settings["method"]}
+    if manifest.is_complete:
+        progress = {"tiles": tiles, "tiles_done": tiles, "progress": 1.0}
+        warnings = [f"Warning: {warning.message}" for warning in manifest.warnings]
+        return facts | progress | manifest.as_json(), "\n".join(
+            [f"{path}: a complete run", summarise(path, manifest), *warnings]
+        )
+    from grca_cli.store.checkpoint import FolderStore
+
+    store = FolderStore(RunFolder(path), identity.stamp(manifest.identity))
+    done = sum(unit.startswith("tile") for unit in store.units("done"))
+    chains = {unit: store.chain(unit, "history.iteration") for unit in store.units("chain")}
+    reached = {unit: int(chain["history.iteration"]) for unit, chain in chains.items() if chain}
+    partly = sum(at for unit, at in reached.items() if unit.startswith("tile")) / manifest.settings["iterations"]
+    progress = {"tiles": tiles, "tiles_done": done, "progress": min(1.0, (done + partly) / tiles)}
+    lines = [
+        f"{path}: an unfinished run of {facts['method']} (last status: {manifest.status})",
+        f"  {done} of {tiles} tiles are done, {progress['progress']:.0%} of the work",
+        *(f"  {unit} is saved at iteration {at}" for unit, at in reached.items()),
+        "Unless it is running now, the same `grca unmix` command goes on from here.",
+    ]
+    return facts | progress | manifest.as_json(), "\n".join(lines)

@@ -1,0 +1,40 @@
+"""`unmix`: decide what the folder needs, and only then load what does the work."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from grca_cli.engine.pacing import Clock
+from grca_cli.settings import UnmixSettings
+from grca_cli.store.request import Request, make_request
+from grca_cli.store.results import Run, open_run
+
+
+def unmix_cube(cube: Path, settings: UnmixSettings, clock: Clock) -> tuple[Run, bool]:
+    """Start, resume or just open the run: (the run, whether it was complete already)."""
+    request = make_request(cube, settings)
+    was_complete = request.held().complete or _complete(request, clock)
+    return open_run(request.folder.path), was_complete
+
+
+def _complete(request: Request, clock: Clock) -> bool:
+    """Returns whether another process had done it meanwhile."""
+    folder = request.folder
+    with ExitStack() as stack:
+        # A folder that another process holds is told at once; a new one is made only when the inputs are good.
+        if locked := folder.lock.exists():
+            stack.enter_context(folder.locked())
+        from grca_cli.commands.fitting import carry_out, result_files
+        from grca_cli.commands.preparation import prepare_files
+        from grca_cli.compiled.team import open_team
+
+        team = stack.enter_context(open_team(request.settings.threads))
+        prepared = prepare_files(request.cube, request.settings)
+        results = result_files(request, prepared)
+        if not locked:
+            if not folder.lock.exists():  # or else another process has begun meanwhile, and its files are no clash
+                request.check_room(results, request.held())
+            stack.enter_context(folder.locked())
+        if not (held := request.held()).complete:
+            request.check_room(results, held)
+            carry_out(request, prepared, held, clock, team)
+        return held.complete

@@ -1,0 +1,75 @@
+"""Keep compiled kernels on disk.
+
+Numba's own cache misses edits to other files, and its index can come to point at another release's code. Here a
+file is named after all that decides its code, and is written whole or not at all.
+"""
+
+import hashlib
+import logging
+import pickle
+import re
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+_ROOT = Path(__file__).parents[2]
+# `model` has only types, and is passed over so that a new one compiles nothing again.
+_IMPORT = re.compile(r"^from (grca_cli(?!\.model\b)[\w.]*) import (\([^)]*\)|.*)", re.M)
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+@cache
+def source_digest(path: Path) -> str:
+    """Of a file, and of all in the package that it imports, since callees and constants are compiled in."""
+    source = path.read_text("utf-8")
+    names = [f"{home}{dot}" for home, taken in _IMPORT.findall(source) for dot in ("", *_dotted(taken))]
+    files = (_ROOT / f"{name.replace('.', '/')}.py" for name in names)
+    return _digest(numba.__version__, source, *(source_digest(file) for file in files if file.is_file()))
+
+
+def _dotted(taken: str) -> list[str]:
+    return [f".{name}" for name in re.findall(r"\b[a-z]\w*", taken)]
+
+
+@cache
+def _announce() -> None:
+    logging.getLogger(__name__).info("Compiling for this processor. It takes some seconds, and is kept for next time.")
+
+
+class KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        home = Path(function.__code__.co_filename)
+        self._stem, self._source = f"{home.stem}.{function.__name__}", source_digest(home)
+
+    def _file(self, signature: Any, codegen: Any) -> Path:
+        key = _digest(self._impl.filename_base, str(signature), codegen.magic_tuple())
+        return Path(self.cache_path, f"{self._stem}.{self._source}.{key}.nbc")
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            # With no `context.refresh()`, which imports all that compiling needs: a third of a second.
+            return self._impl.rebuild(context, pickle.loads(self._file(signature, context.codegen()).read_bytes()))
+        except Exception:  # absent or damaged
+            return _announce()
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        draft = Path(self.cache_path, f"{self._stem}.{uuid.uuid4().hex}.nbc")
+        with suppress(Exception):  # a full disk
+            if self._impl.check_cachable(result):
+                draft.write_bytes(dumps(self._impl.reduce(result)))
+                draft.replace(self._file(signature, result.codegen))
+        with suppress(OSError):
+            for path in Path(self.cache_path).glob(f"{self._stem}.*.nbc"):
+                if self._source not in path.name:
+                    path.unlink()

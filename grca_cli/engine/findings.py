@@ -1,0 +1,81 @@
+"""Sum up a finished fit: the figures of run.json, the warnings, and what the report will draw."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grca_cli.compiled.team import Team
+from grca_cli.engine import review
+from grca_cli.engine.warnings import fit_warnings
+from grca_cli.maths.active_set import solve_linear
+from grca_cli.maths.residuals import Residuals, describe_residuals
+from grca_cli.methods.base import Calibration, Method
+from grca_cli.model import Array, Arrays, Grid, Notice, Scene
+
+_EXAMPLES = (0.1, 0.5, 0.9, 0.99)  # quantiles of the misfit at which a pixel is kept to be drawn
+
+
+class Findings(NamedTuple):
+    summary: dict[str, Any]
+    diagnostics: dict[str, Any]
+    noise_variance: list[float]
+    notices: list[Notice]
+    kept: Arrays  # for the report
+
+
+def examine(scene: Scene, method: Method, calibration: Calibration, gathered: Arrays) -> Findings:
+    usable = gathered["trusted"] if gathered["trusted"].any() else ~gathered["trusted"]
+    spectra, fitted = (gathered[name].astype(np.float64) for name in ("spectra", "fitted"))
+    residuals = describe_residuals(spectra, fitted, usable)
+    pixels, outliers, unconverged = gathered["counts"].sum(axis=0).tolist()
+    noise = residuals.by_band**2 if calibration.noise_variance is None else calibration.noise_variance
+    summary = {
+        "pixels": pixels,
+        "mean_fraction": dict(
+            zip(method.names, (gathered["fraction_sums"].sum(axis=0) / pixels).tolist(), strict=True)
+        ),
+        "re": math.sqrt(gathered["residual_squares"].sum() / pixels),
+    }
+    diagnostics = {
+        "outliers": outliers,
+        "unconverged_pixels": unconverged,
+        "sampled_pixels": int(usable.sum()),
+        "residual_correlation": residuals.correlation,
+        "sample_re": float(np.sqrt((residuals.by_band**2).mean())),
+        "sample_re_ncls": _ncls_error(method.endmembers, spectra[usable].T),
+    } | _convergence(gathered)
+    notices = fit_warnings(scene, method, residuals, gathered["sums"], diagnostics)
+    kept = _for_report(scene.grid, gathered, residuals) | {"endmembers": method.endmembers}
+    kept |= {name: values for name, values in calibration.arrays().items() if name == "trace"}
+    return Findings(summary, diagnostics, noise.tolist(), notices, kept)
+
+
+def _ncls_error(endmembers: Array, spectra: Array) -> float:
+    abundances = solve_linear(endmembers, spectra, False, Team())[0]
+    return float(np.sqrt(((spectra - endmembers @ abundances) ** 2).mean()))
+
+
+def _convergence(gathered: Arrays) -> dict[str, float]:
+    """A pixel's R-hat is that of its worst material."""
+    if not len(gathered.get("rhat", ())):
+        return {}
+    rhat, (low, median) = gathered["rhat"].max(axis=1), np.quantile(gathered["effective_draws"], [0.05, 0.5]).tolist()
+    return {
+        "traced_pixels": len(rhat),
+        "split_rhat_median": float(np.median(rhat)),
+        "split_rhat_share_over_1.1": float((rhat > 1.1).mean()),
+        "effective_sample_size_median": median,
+        "effective_sample_size_5th_percentile": low,
+    }
+
+
+def _for_report(grid: Grid, gathered: Arrays, residuals: Residuals) -> Arrays:
+    step = review.preview_step(grid)
+    preview = np.full((3, math.ceil(grid.rows / step), math.ceil(grid.cols / step)), np.nan, np.float16)
+    preview[:, *gathered["preview_places"].T] = np.clip(gathered["preview_colours"].T, -6e4, 6e4)
+    order = np.argsort(residuals.by_pixel, kind="stable")
+    examples = order[np.unique((np.array(_EXAMPLES) * len(order)).astype(int))]
+    kept = {"preview": preview, "band_residual": residuals.by_band}
+    kept |= {f"example_{name}": gathered[name][examples] for name in ("places", "spectra", "fitted")}
+    return kept | {name: gathered[name] for name in ("rhat", "effective_draws") if name in gathered}

@@ -1,0 +1,87 @@
+"""What every format of cube offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from grca_cli import limits
+from grca_cli.errors import InputError
+from grca_cli.model import Array, CubeInfo, Window
+
+
+class Cube(ABC):
+    """An open cube. Opening reads only what `read` needs, because workers open it again for every tile."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
+        bands, rows, cols = shape
+        if not (1 <= bands <= limits.CUBE_BANDS and min(rows, cols) >= 1 and max(rows, cols) <= limits.CUBE_SIDE):
+            raise InputError(
+                f"{path} claims {rows} x {cols} pixels and {bands} bands, but a cube may have 1 to "
+                f"{limits.CUBE_SIDE:,} pixels a side and 1 to {limits.CUBE_BANDS:,} bands. Is it the right file?"
+            )
+        self.path = path
+        self.shape = (bands, rows, cols)
+
+    @cached_property
+    def info(self) -> CubeInfo:
+        return _with_plain_scale(self._describe())
+
+    @abstractmethod
+    def _describe(self) -> CubeInfo: ...
+
+    @abstractmethod
+    def read(self, window: Window, bands: Sequence[int]) -> Array:
+        """Stored values, (bands, height, width), in a new C-contiguous array. Bands count from 0."""
+
+    def band_names(self) -> Sequence[str | None]:
+        return ()
+
+    def footprint(self, window: Window) -> Array | None:
+        """Where the file has data, if it marks that apart from its values."""
+        return None
+
+    def close(self) -> None:  # noqa: B027 (most formats hold nothing open)
+        pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()
+
+
+def _with_plain_scale(info: CubeInfo) -> CubeInfo:
+    """Drop gains and offsets that do nothing, and express a gain that all bands share as the scale."""
+    gains, offsets, scale = info.gains, info.offsets, info.scale
+    if any(terms is not None and not np.all(np.abs(terms) < 1e30) for terms in (gains, offsets)):
+        raise InputError(f"{info.path} has gains or offsets that are not finite numbers. Correct them.")
+    if gains is not None and gains[0] > 1e-30 and np.all(gains == gains[0]):
+        gain, gains = float(gains[0]), None
+        if gain != 1:
+            offsets = None if offsets is None else offsets / gain
+            # A gain of 0.0001 beside a scale factor of 10000 says one thing twice.
+            repeated = scale is not None and abs(scale * gain - 1) < 1e-6
+            scale = scale if repeated else float(f"{(scale or 1) / gain:.7g}")
+    return replace(info, gains=gains, offsets=offsets if offsets is not None and offsets.any() else None, scale=scale)
+
+
+def is_missing(stored: Array, nodata: float | None) -> Array:
+    """Where values are NaN, absurdly large or equal to `nodata` as their own type holds it."""
+    missing = ~(np.abs(stored) <= 1e30) if stored.dtype.kind == "f" else np.zeros(stored.shape, bool)
+    if (marker := as_stored(nodata, stored.dtype)) is not None:
+        missing |= stored == marker
+    return missing
+
+
+def as_stored(nodata: float | None, dtype: np.dtype) -> np.generic | None:
+    """`nodata` in a cube's type; None if no finite value of that type can equal it."""
+    if nodata is None or not abs(nodata) <= 1e30:
+        return None
+    if dtype.kind == "f":
+        return dtype.type(nodata)
+    return dtype.type(int(nodata)) if nodata % 1 == 0 and np.iinfo(dtype).min <= nodata <= np.iinfo(dtype).max else None

@@ -1,0 +1,71 @@
+"""EMIT L2A NetCDF, read through its lookup table so that pixels lie on the map."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from grca_cli.errors import InputError
+from grca_cli.formats.cubes.base import Cube
+from grca_cli.formats.hdf5 import as_number, as_text, band_list
+from grca_cli.formats.text import decoding
+from grca_cli.formats.wavelengths import to_nanometres
+from grca_cli.model import Array, CubeInfo, Grid, Window
+
+_FILL = -9999.0
+_ROWS_AT_ONCE = 32  # the swath lies aslant, so the rectangle around a whole window would be twice its size
+
+
+class EmitCube(Cube):
+    def __init__(self, path: Path, file: Any) -> None:
+        self._file, self._values = file, file["reflectance"]
+        *swath, bands = self._values.shape
+        self._is_mapped = "location/glt_x" in file
+        super().__init__(path, (bands, *(file["location/glt_x"].shape if self._is_mapped else swath)))
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _describe(self) -> CubeInfo:
+        bands = self.shape[0]
+        with decoding(self.path):
+            centres, widths, good = (
+                band_list(self.path, self._file["sensor_band_parameters"].get(name), bands, name)
+                for name in ("wavelengths", "fwhm", "good_wavelengths")
+            )
+            wavelengths, widths, notices = to_nanometres(self.path, centres, "nm", widths)
+            bad = () if good is None else tuple(np.flatnonzero(good == 0).tolist())
+            fill = as_number(self._values.attrs.get("_FillValue", _FILL))
+            return CubeInfo(
+                self.path, "EMIT", self._grid(), bands, wavelengths, widths, bad, fill, scale=1.0, notices=notices
+            )
+
+    def _grid(self) -> Grid:
+        attributes = self._file.attrs
+        if not self._is_mapped or "geotransform" not in attributes:
+            return Grid(*self.shape[1:])
+        from grca_cli.formats.gdal import crs_wkt
+
+        c, a, b, f, d, e = np.ravel(attributes["geotransform"]).astype(float).tolist()
+        crs = crs_wkt(as_text(attributes["spatial_ref"]) if "spatial_ref" in attributes else 4326)
+        return Grid(*self.shape[1:], (a, b, c, d, e, f), crs)
+
+    def read(self, window: Window, bands: Sequence[int]) -> Array:
+        with decoding(self.path):
+            if not self._is_mapped:
+                return np.ascontiguousarray(self._values[window.slices].transpose(2, 0, 1)[list(bands)], np.float32)
+            # The table counts from 1, and holds 0 outside the swath.
+            rows, cols = (
+                np.nan_to_num(self._file[f"location/glt_{axis}"][window.slices]).astype(int) - 1 for axis in "yx"
+            )
+            if rows.max() >= self._values.shape[0] or cols.max() >= self._values.shape[1]:
+                raise InputError(f"{self.path} has a lookup table that points outside its swath. Download it again.")
+            values = np.full((len(bands), window.height, window.width), np.nan, np.float32)
+            groups = np.where((rows >= 0) & (cols >= 0), rows // _ROWS_AT_ONCE, -1)
+            for group in np.unique(groups[groups >= 0]):
+                wanted = groups == group
+                down, across = rows[wanted], cols[wanted]
+                box = self._values[down.min() : down.max() + 1, across.min() : across.max() + 1]
+                values[:, wanted] = box[down - down.min(), across - across.min()][:, list(bands)].T
+            return values

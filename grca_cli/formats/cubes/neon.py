@@ -1,0 +1,59 @@
+"""NEON airborne reflectance in HDF5, stored as (row, column, band)."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from grca_cli.formats.cubes.base import Cube
+from grca_cli.formats.hdf5 import as_number, as_text, band_list
+from grca_cli.formats.headers import Header
+from grca_cli.formats.map_info import grid_from_header
+from grca_cli.formats.text import decoding
+from grca_cli.formats.wavelengths import to_nanometres
+from grca_cli.model import Array, CubeInfo, Window
+
+DATA = "Reflectance/Reflectance_Data"
+_WATER_RANGES = ("Band_Window_1_Nanometers", "Band_Window_2_Nanometers")
+
+
+class NeonCube(Cube):
+    def __init__(self, path: Path, file: Any, site: str) -> None:
+        self._file, self._values = file, file[f"{site}/{DATA}"]
+        rows, cols, bands = self._values.shape
+        super().__init__(path, (bands, rows, cols))
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _describe(self) -> CubeInfo:
+        bands, rows, cols = self.shape
+        with decoding(self.path):
+            group, attributes = self._values.parent, self._values.attrs
+            centres, widths = (
+                band_list(self.path, group.get(f"Metadata/Spectral_Data/{name}"), bands, name)
+                for name in ("Wavelength", "FWHM")
+            )
+            wavelengths, widths, notices = to_nanometres(self.path, centres, "nm", widths)
+            ranges = [np.ravel(group.attrs[name]).astype(float) for name in _WATER_RANGES if name in group.attrs]
+            listed = () if wavelengths is None else wavelengths
+            bad = tuple(band for band, centre in enumerate(listed) if any(low < centre < high for low, high in ranges))
+            place, scale = group.get("Metadata/Coordinate_System/Map_Info"), as_number(attributes.get("Scale_Factor"))
+            header = Header(self.path, {"map info": "" if place is None else as_text(place).strip("{} ")})
+            return CubeInfo(
+                self.path,
+                "NEON",
+                grid_from_header(header, rows, cols),
+                bands,
+                wavelengths,
+                widths,
+                bad,
+                as_number(attributes.get("Data_Ignore_Value")),
+                scale=scale if scale is not None and 0 < scale < 1e30 else None,
+                notices=notices,
+            )
+
+    def read(self, window: Window, bands: Sequence[int]) -> Array:
+        with decoding(self.path):
+            return np.ascontiguousarray(self._values[window.slices].transpose(2, 0, 1)[list(bands)])

@@ -1,0 +1,87 @@
+"""PRISMA L2D: two spectrometers, each stored as (row, band, column) with its wavelengths descending."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from grca_cli.errors import InputError
+from grca_cli.formats.cubes.base import Cube
+from grca_cli.formats.hdf5 import as_number, band_list
+from grca_cli.formats.text import decoding
+from grca_cli.formats.wavelengths import to_nanometres
+from grca_cli.model import Array, CubeInfo, Grid, Window
+
+FIELDS = "HDFEOS/SWATHS/PRS_L2D_HCO/Data Fields"
+_SPECTROMETERS = ("Vnir", "Swir")
+_FULL_COUNT = 65535
+_PIXEL_METRES = 30.0
+
+
+class PrismaCube(Cube):
+    """Its bands are those in use, in rising order within VNIR and then within SWIR."""
+
+    def __init__(self, path: Path, file: Any) -> None:
+        self._file = file
+        self._cubes = {part: file[f"{FIELDS}/{part.upper()}_Cube"] for part in _SPECTROMETERS}
+        self._bands: list[tuple[str, int]] = []
+        for part, cube in self._cubes.items():
+            centres = band_list(path, file.attrs.get(f"List_Cw_{part}"), cube.shape[1], f"List_Cw_{part}")
+            if centres is None or cube.shape[::2] != self._cubes["Vnir"].shape[::2]:
+                raise InputError(f"{path} has an incomplete {part.upper()} cube. Download the product again.")
+            self._bands += [(part, int(band)) for band in np.argsort(centres) if centres[band] > 0]
+        super().__init__(path, (len(self._bands), *self._cubes["Vnir"].shape[::2]))
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _listed(self, name: str) -> Array:
+        lists = {part: np.ravel(self._file.attrs[f"List_{name}_{part}"]) for part in _SPECTROMETERS}
+        return np.array([lists[part][band] for part, band in self._bands], float)
+
+    def _limits(self, end: str) -> Array:
+        limits = {part: as_number(self._file.attrs[f"L2Scale{part}{end}"]) for part in _SPECTROMETERS}
+        return np.array([limits[part] for part, _ in self._bands])
+
+    def _describe(self) -> CubeInfo:
+        with decoding(self.path):
+            given = self._listed("Fwhm") if "List_Fwhm_Vnir" in self._file.attrs else None
+            wavelengths, widths, notices = to_nanometres(self.path, self._listed("Cw"), "nm", given)
+            low, high = self._limits("Min"), self._limits("Max")
+            return CubeInfo(
+                self.path,
+                "PRISMA",
+                self._grid(),
+                self.shape[0],
+                wavelengths,
+                widths,
+                gains=(high - low) / _FULL_COUNT,
+                offsets=low,
+                scale=1.0,
+                notices=notices,
+            )
+
+    def _grid(self) -> Grid:
+        names = ("Product_ULcorner_easting", "Product_ULcorner_northing", "Epsg_Code")
+        east, north, code = (as_number(self._file.attrs.get(name)) for name in names)
+        if east is None or north is None or not code:
+            return Grid(*self.shape[1:])
+        from grca_cli.formats.gdal import crs_wkt
+
+        # The corner is the centre of the first pixel.
+        side = _PIXEL_METRES
+        return Grid(*self.shape[1:], (side, 0.0, east - side / 2, 0.0, -side, north + side / 2), crs_wkt(int(code)))
+
+    def _box(self, part: str, window: Window) -> Array:
+        with decoding(self.path):
+            return self._cubes[part][window.slices[0], :, window.slices[1]]
+
+    def footprint(self, window: Window) -> Array:
+        # Outside the swath every count is zero, but within it a single dark band may be.
+        return np.asarray(self._box("Vnir", window).any(axis=1))
+
+    def read(self, window: Window, bands: Sequence[int]) -> Array:
+        wanted = [self._bands[band] for band in bands]
+        boxes = {part: self._box(part, window) for part in {part for part, _ in wanted}}
+        return np.stack([boxes[part][:, band] for part, band in wanted])

@@ -1,0 +1,39 @@
+"""Open HDF5 files, which need the optional h5py."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from grca_cli import limits
+from grca_cli.errors import InputError
+from grca_cli.formats.text import decoding
+from grca_cli.model import Array
+
+
+def open_hdf5(path: Path) -> Any:
+    try:
+        import h5py
+    except ImportError:
+        raise InputError(f"{path} is an HDF5 file, which needs h5py. Run `pip install h5py`.") from None
+    with decoding(path):
+        return h5py.File(path, "r")
+
+
+def as_text(value: Any) -> str:
+    """An attribute or a small dataset, which may be text, bytes or an array of one of them."""
+    item = np.ravel(value)[0]
+    return item.decode("utf-8", "replace") if isinstance(item, bytes) else str(item)
+
+
+def as_number(value: Any) -> float | None:
+    return None if value is None else float(np.ravel(value)[0])
+
+
+def band_list(path: Path, values: Any, bands: int, name: str) -> Array | None:
+    """A dataset or attribute that holds one number a band, if the file has it."""
+    if values is None:
+        return None
+    if values.size != bands or bands > limits.CUBE_BANDS:
+        raise InputError(f"{path} has {values.size} values of {name} for {bands} bands. Download the product again.")
+    return np.ravel(values[()]).astype(float)

@@ -1,0 +1,39 @@
+"""USGS splib text: a title, then one value a line. The wavelengths are in a file of their own."""
+
+import re
+from functools import lru_cache
+from pathlib import Path
+
+from grca_cli import limits
+from grca_cli.errors import InputError
+from grca_cli.formats.cells import as_name
+from grca_cli.formats.files import usgs_wavelength_files
+from grca_cli.formats.libraries.numbers import read_numbers
+from grca_cli.formats.libraries.spectra import Spectra, numbered_names
+from grca_cli.formats.text import read_text
+from grca_cli.formats.wavelengths import to_nanometres
+from grca_cli.model import Array
+
+_INSTRUMENT_AND_QUANTITY = re.compile(r" \S+ (AREF|RREF|RTGC|TRAN)$")
+
+
+@lru_cache(maxsize=8)  # every spectrum of a folder asks for the same wavelengths
+def _record(path: Path, text: str) -> tuple[str, Array]:
+    lines = text.split("\n")
+    start = next((place for place, line in enumerate(lines) if line.strip()), 0)
+    return as_name(lines[start].partition(":")[2]), read_numbers(path, lines, start + 1, 1)
+
+
+def read_usgs(path: Path, text: str) -> Spectra:
+    title, values = _record(path, text)
+    name = _INSTRUMENT_AND_QUANTITY.sub("", title) or numbered_names(path, 1)[0]
+    candidates = {
+        file: _record(file, read_text(file, limits.HEADER_BYTES, "a list of wavelengths"))[1][:, 0]
+        for file in usgs_wavelength_files(path)
+    }
+    fitting = {centres.tobytes(): file for file, centres in candidates.items() if len(centres) == len(values)}
+    if len(fitting) > 1:
+        files = " and ".join(file.name for file in fitting.values())
+        raise InputError(f"{path} could have the wavelengths of {files}. Keep only the right one beside it.")
+    wavelengths = next((to_nanometres(file, candidates[file], "um")[0] for file in fitting.values()), None)
+    return Spectra(path, "USGS", (name,), values.copy(), wavelengths, 1.0)

@@ -1,0 +1,120 @@
+"""Write a raster so that its name only ever holds a whole, checked file."""
+
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from grca_cli.errors import GrcaError, InputError
+from grca_cli.formats.cubes import Cube, open_cube
+from grca_cli.formats.cubes.envi import EnviCube
+from grca_cli.formats.files import aside, sync, sync_folder
+from grca_cli.formats.rasters.envi import write_envi
+from grca_cli.model import Array, Grid, Window
+
+BLOCK = 256
+
+
+class _SupplyFailed(Exception):
+    """Carries an error of the caller's `read` past the handling of write errors."""
+
+
+def write_raster(
+    path: Path,
+    grid: Grid,
+    names: Sequence[str],
+    read: Callable[[Window], Array],
+    dtype: str = "float32",
+    *,
+    wavelengths: Array | None = None,
+    compress: bool = True,
+) -> int:
+    """Write `read(window)`, (bands, height, width), block by block: ENVI for `.img`, else GeoTIFF.
+
+    Returns what `checksum_of_values` gives for it.
+    """
+    finals = [path, path.with_suffix(".hdr")] if path.suffix == ".img" else [path]
+    drafts = [aside(final) for final in finals]
+    checksums: list[int] = []
+
+    def blocks() -> Iterator[tuple[Window, Array]]:
+        for window in grid.whole.split(BLOCK):
+            try:
+                values = np.ascontiguousarray(read(window), dtype).reshape(len(names), window.height, window.width)
+            except Exception as error:
+                raise _SupplyFailed from error
+            checksums.append(_checksum(values))
+            yield window, values
+
+    try:
+        _remove(drafts)
+        with _write(drafts, grid, names, blocks(), dtype, wavelengths, compress) as written:
+            if _checksums(written) != checksums or len(written.band_names()) != len(names):
+                raise OSError("it does not read back as written")
+        for draft in drafts:
+            sync(draft)
+        # Statistics that a GIS saved beside an earlier file would be taken for this one's.
+        _remove([path.with_name(path.name + ".aux.xml")])
+        for draft, final in reversed(list(zip(drafts, finals, strict=True))):
+            draft.replace(final)
+    except _SupplyFailed as failure:
+        raise failure.__cause__ or failure from None
+    except Exception as error:  # rasterio's errors have no common base
+        cause = "it does not read back" if isinstance(error, InputError) else getattr(error, "strerror", None)
+        raise GrcaError(
+            f"{path} could not be written ({cause or error.__cause__ or error}). "
+            "Check the free space, quota and rights."
+        ) from None
+    finally:
+        _remove(drafts)
+    sync_folder(path.parent)
+    return _joined(checksums)
+
+
+def checksum_of_values(path: Path) -> int:
+    with open_cube(path) as cube:
+        return _joined(_checksums(cube))
+
+
+def _checksums(cube: Cube) -> list[int]:
+    bands, rows, cols = cube.shape
+    return [_checksum(cube.read(window, range(bands))) for window in Window(0, 0, rows, cols).split(BLOCK)]
+
+
+def _joined(checksums: list[int]) -> int:
+    return zlib.crc32(repr(checksums).encode())
+
+
+def _write(
+    files: list[Path],
+    grid: Grid,
+    names: Sequence[str],
+    blocks: Iterator[tuple[Window, Array]],
+    dtype: str,
+    wavelengths: Array | None,
+    compress: bool,
+) -> Cube:
+    """Write the files and open them again."""
+    if len(files) == 2:
+        write_envi(files[0], files[1], grid, names, blocks, dtype, wavelengths)
+        return EnviCube(files[0], files[0], files[1])
+    from grca_cli.formats.cubes.geotiff import GeoTiffCube
+    from grca_cli.formats.rasters.geotiff import write_geotiff
+
+    write_geotiff(files[0], grid, names, blocks, dtype, wavelengths, compress)
+    return GeoTiffCube(files[0], files[0], None)
+
+
+def _checksum(values: Array) -> int:
+    if values.dtype.kind == "f" and np.isnan(values.min()):
+        # NaN has many bit patterns, and GDAL stores a block of nothing else with its own.
+        values = np.where(np.isnan(values), np.float32(np.nan), values)
+    return zlib.crc32(values.data)
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()

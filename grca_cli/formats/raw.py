@@ -1,0 +1,110 @@
+"""Read boxes of the raw array that an ENVI header describes."""
+
+import mmap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from grca_cli.errors import InputError
+from grca_cli.formats.headers import Header
+from grca_cli.formats.text import file_size, reading
+from grca_cli.model import Array, Notice, Window
+
+DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
+_READ_BYTES = 2**17  # below this, reading whole rows of a band is quicker than mapping them
+_MAPPED_BYTES = 16 * 2**20  # mapped pages count as resident, so the file is mapped a piece at a time
+
+
+@dataclass(frozen=True)
+class RawArray:
+    path: Path
+    shape: tuple[int, int, int]  # bands, rows, cols
+    dtype: np.dtype
+    interleave: str
+    offset: int
+    notices: tuple[Notice, ...]
+
+    @property
+    def _strides(self) -> tuple[int, ...]:
+        bands, rows, cols = self.shape
+        steps = {"bsq": (rows * cols, cols, 1), "bil": (cols, bands * cols, 1), "bip": (1, cols * bands, bands)}
+        return tuple(step * self.dtype.itemsize for step in steps[self.interleave])
+
+    def read(self, window: Window, bands: Sequence[int]) -> Array:
+        """(bands, height, width), in the machine's byte order."""
+        values = np.empty((len(bands), window.height, window.width), self.dtype.newbyteorder("="))
+        band_bytes, row_bytes, _ = self._strides
+        if self.interleave == "bsq" and window.height * row_bytes <= _READ_BYTES:
+            self._read_planes(values, window, bands)
+            return values
+        row_step = max(1, _MAPPED_BYTES // row_bytes)
+        band_step = max(1, _MAPPED_BYTES // band_bytes) if self.interleave == "bsq" else len(bands)
+        with reading(self.path), self.path.open("rb") as file:
+            for row in range(0, window.height, row_step):
+                for first in range(0, len(bands), band_step):
+                    target = values[first : first + band_step, row : row + row_step]
+                    self._copy(file.fileno(), target, bands[first : first + band_step], window.shifted(row, 0))
+        return values
+
+    def _read_planes(self, values: Array, window: Window, bands: Sequence[int]) -> None:
+        band_bytes, row_bytes, _ = self._strides
+        rows = np.empty((window.height, self.shape[2]), self.dtype)
+        wanted = rows[:, window.slices[1]]
+        with reading(self.path), self.path.open("rb") as file:
+            for plane, band in zip(values, bands, strict=True):
+                file.seek(self.offset + int(band) * band_bytes + window.row * row_bytes)
+                if file.readinto(rows.data) != rows.nbytes:
+                    raise self._shrunk()
+                plane[:] = wanted
+
+    def _shrunk(self) -> InputError:
+        return InputError(f"{self.path} became shorter while it was being read. Restore it.")
+
+    def _copy(self, descriptor: int, target: Array, bands: Sequence[int], corner: Window) -> None:
+        low = min(bands)
+        shape = (max(bands) - low + 1, *target.shape[1:])
+        start = self.offset + sum(a * b for a, b in zip((low, corner.row, corner.col), self._strides, strict=True))
+        length = self.dtype.itemsize + sum((a - 1) * b for a, b in zip(shape, self._strides, strict=True))
+        lead = start % mmap.ALLOCATIONGRANULARITY
+        try:
+            mapped = mmap.mmap(descriptor, lead + length, access=mmap.ACCESS_READ, offset=start - lead)
+        except ValueError:
+            raise self._shrunk() from None
+        # The mapping ends with its last view, when this returns.
+        box = np.ndarray(shape, self.dtype, mapped, lead, self._strides)
+        picks = np.asarray(bands) - low
+        edges = [0, *(np.flatnonzero(np.diff(picks) != 1) + 1).tolist(), len(picks)]
+        # A row at a time keeps the transposition of pixel-interleaved data in the cache.
+        rows: Sequence[int | slice] = range(shape[1]) if self.interleave == "bip" else [slice(None)]
+        for row in rows:
+            for first, end in pairwise(edges):
+                target[first:end, row] = box[picks[first] : picks[first] + end - first, row]
+
+
+def describe_raw(header: Header, data: Path, shape: tuple[int, int, int]) -> RawArray:
+    notices = []
+    code = header.whole("data type", 1, 15)
+    if code not in DATA_TYPES:
+        raise InputError(f"{header.path} has 'data type = {code}', which is not a type of real number. Export floats.")
+    if header.number("file compression"):
+        raise InputError(f"{data} is compressed. Unpack it with gunzip and remove 'file compression' from its header.")
+    if any(item.strip("0") for key in ("major frame offsets", "minor frame offsets") for item in header.items(key)):
+        raise InputError(f"{header.path} has frame offsets, which are not supported. Convert it with gdal_translate.")
+    dtype = np.dtype("<>"[header.whole("byte order", 0, 1, default=0)] + DATA_TYPES[code])
+    if dtype.itemsize > 1 and not header.text("byte order"):
+        notices.append(Notice("byte_order", f"{header.path} has no 'byte order': taken as little-endian (0)."))
+    interleave = header.text("interleave").split(";")[0].strip().lower() if shape[0] > 1 else "bsq"
+    if interleave not in ("bsq", "bil", "bip"):
+        found = f"'interleave = {interleave[:40]}'" if interleave else "no 'interleave'"
+        raise InputError(f"{header.path} has {found}. Set it to bsq, bil or bip.")
+    offset = header.whole("header offset", 0, 2**53, default=0)
+    size, expected = file_size(data), offset + shape[0] * shape[1] * shape[2] * dtype.itemsize
+    sizes = f"{data} has {size:,} bytes, but {header.path.name} describes {expected:,}"
+    if size < expected:
+        raise InputError(f"{sizes}. Copy the file again, or correct the header's sizes and data type.")
+    if size > expected:
+        notices.append(Notice("long_file", f"{sizes}. The rest is ignored: check the header's sizes and data type."))
+    return RawArray(data, shape, dtype, interleave, offset, tuple(notices))

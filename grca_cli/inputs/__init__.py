@@ -1,0 +1,1 @@
+"""Turn what a user gives into a Scene and a Library, before any long computation."""

@@ -1,0 +1,123 @@
+"""Put a library on a cube's bands."""
+
+import numpy as np
+
+from grca_cli.errors import InputError
+from grca_cli.formats.libraries import Spectra
+from grca_cli.inputs.library import Chosen, choose_spectra
+from grca_cli.inputs.source import Source
+from grca_cli.maths.resampling import resample, same_bands, spacing
+from grca_cli.model import NOTE, Array, Library, Notice
+from grca_cli.settings import LibrarySettings
+from grca_cli.wording import band_ranges, once_each, some
+
+_FEWEST_BANDS = 3
+_COARSE_STEP = 30.0  # nm
+
+
+def span(wavelengths: Array | None) -> str:
+    return "no wavelengths" if wavelengths is None else f"{wavelengths.min():g} to {wavelengths.max():g} nm"
+
+
+def _by_position(part: Spectra, source: Source) -> tuple[Source, Array]:
+    """Without wavelengths on both sides, the library must have all the cube's bands or just its good ones."""
+    info, bands = source.info, np.arange(source.info.bands)
+    choices = [bands]
+    for dropped in source.dropped.values():
+        choices.append(np.setdiff1d(choices[-1], dropped))
+    places = next((choice for choice in choices if len(choice) == len(part.values)), None)
+    if places is None:
+        lacking = part.wavelengths is None
+        way_out = "Add a wavelength column" if lacking else "Give the cube's with --wavelength-file"
+        raise InputError(
+            f"{part.path} has {len(part.values)} bands{' and no wavelengths' if lacking else ''}, but {info.path} has "
+            f"{info.bands} bands{' and no wavelengths' if info.wavelengths is None else ''}. "
+            f"{way_out} so that the spectra can be resampled."
+        )
+    if part.wavelengths is not None or info.wavelengths is not None or len(places) < info.bands:
+        lacks = part.path if part.wavelengths is None else source.info.path
+        which = "bands" if len(places) == info.bands else f"{len(places)} good bands"
+        message = f"{lacks} has no wavelengths, so the library is matched to the cube's {which} by their order."
+        source = source.noting("matched_by_order", message)
+    values = np.full((info.bands, part.values.shape[1]), np.nan)
+    values[places] = part.values
+    return source, values
+
+
+def _on_all_bands(part: Spectra, source: Source) -> tuple[Source, Array]:
+    info = source.info
+    if part.wavelengths is None or info.wavelengths is None:
+        return _by_position(part, source)
+    if spacing(part.wavelengths) > max(_COARSE_STEP, 3 * spacing(info.wavelengths)):
+        message = (
+            f"{part.path} has a band every {spacing(part.wavelengths):.3g} nm, far fewer than the cube: "
+            "interpolation cannot restore narrow features. Use a finer library."
+        )
+        source = source.noting("coarse_library", message)
+    return source, resample(part.wavelengths, part.values, info.wavelengths, info.widths)
+
+
+def match_to_cube(library: Chosen, source: Source) -> tuple[Source, Library]:
+    """Both on the same bands: the cube's, less those that a spectrum lacks."""
+    columns = []
+    for part in library.parts:
+        source, values = _on_all_bands(part, source)
+        columns.append(values)
+    bands, wavelengths = np.array(source.bands), source.info.wavelengths
+    where = library.where
+    gaps = np.isnan(np.concatenate(columns, axis=1)[bands])
+    uncovered = gaps.any(axis=1)
+    if uncovered.any():
+        names = [name for part in library.parts for name in part.names]
+        partial = gaps[~gaps.all(axis=1)].sum(axis=0)
+        worst = [names[place] for place in np.argsort(-partial, kind="stable") if partial[place]]
+        culprits = f" Some are lacking only in {some(map(repr, worst), 3)}." if worst else ""
+        if (~uncovered).sum() < min(_FEWEST_BANDS, len(bands)):
+            raise InputError(
+                f"{where} ({some(span(part.wavelengths) for part in library.parts)}) covers {(~uncovered).sum()} of "
+                f"the bands of {source.info.path} ({span(source.wavelengths)}).{culprits} Check the units of both, "
+                "or choose other spectra with --material."
+            )
+        message = (
+            f"Left out {uncovered.sum()} of {len(bands)} bands, for which there are no values in {where}: "
+            f"{band_ranges(bands[uncovered].tolist())}.{culprits}"
+        )
+        source = source.noting("uncovered_bands", message).without("uncovered", bands[uncovered])
+    if wavelengths is not None and (used := source.wavelengths) is not None:
+        others = [
+            part.path.name
+            for part in library.parts
+            if part.wavelengths is not None
+            and not (same_bands(part.wavelengths, wavelengths) or same_bands(part.wavelengths, used))
+        ]
+        if others:
+            source = source.noting(NOTE, f"Resampled {some(others, 3)} to the cube's bands.")
+    members = library.joined(columns)[list(source.bands)]
+    if not members.any(axis=0).all():
+        name = library.selection.names[library.selection.labels[members.any(axis=0).argmin()]]
+        raise InputError(f"{where} has a spectrum of {name!r} that is zero in all the bands used. Remove it.")
+    return source, library.selection.library(members)
+
+
+def on_own_bands(files: list[Spectra], settings: LibrarySettings) -> tuple[Library, Array | None, list[Notice]]:
+    """The library on the bands of its first file, less its gaps; and their wavelengths."""
+    library = choose_spectra(files, settings, group_equal_names=False)
+    first, columns = library.parts[0], []
+    for part in library.parts:
+        if part.wavelengths is not None and first.wavelengths is not None:
+            columns.append(resample(part.wavelengths, part.values, first.wavelengths))
+        elif len(part.values) == len(first.values):
+            columns.append(part.values)
+        else:
+            raise InputError(
+                f"{part.path} has {len(part.values)} bands and {first.path} has {len(first.values)}. "
+                "Give both a wavelength column so that the spectra can be resampled."
+            )
+    members = library.joined(columns)
+    covered = ~np.isnan(members).any(axis=1)
+    if not covered.any():
+        raise InputError(f"The spectra of {library.where} have no band in common. Choose others with --material.")
+    lost = Notice("uncovered_bands", f"Left out {(~covered).sum()} bands in which {library.where} has gaps.")
+    notices = once_each(library.notices + [lost] * (not covered.all()))
+    wavelengths = None if first.wavelengths is None else first.wavelengths[covered]
+    return library.selection.library(members[covered]), wavelengths, notices

@@ -1,0 +1,38 @@
+"""Catch a cube and a library that are on different scales, or a cube that is not reflectance."""
+
+import numpy as np
+
+from grca_cli.compiled.team import Team
+from grca_cli.errors import InputError
+from grca_cli.inputs.source import Source
+from grca_cli.maths.active_set import solve_linear
+from grca_cli.model import Array
+from grca_cli.settings import CubeSettings
+
+_MOST = 200  # pixels, and spectra
+_LOWEST_SUM, _HIGHEST_SUM = 0.1, 10.0
+_WORST_MISFIT = 0.4
+
+
+def check_scales(source: Source, pixels: Array, endmembers: Array, libraries: str, settings: CubeSettings) -> Source:
+    if not pixels.size:
+        return source
+    pixels, design = (values[:, :: -(-values.shape[1] // _MOST)].astype(float) for values in (pixels, endmembers))
+    abundances, path = solve_linear(design, pixels, False, Team())[0], source.info.path
+    misfits = np.linalg.norm(pixels - design @ abundances, axis=0) / np.maximum(np.linalg.norm(pixels, axis=0), 1e-100)
+    total, misfit = float(np.median(abundances.sum(axis=0))), float(np.median(misfits))
+    # Abundances that are not tied to a sum, as in a simulated scene, add up to nearly their number.
+    highest = np.clip(1.25 * endmembers.shape[1], _HIGHEST_SUM, 2 * _HIGHEST_SUM)
+    if not (settings.scale or source.info.scale) and misfit > _WORST_MISFIT:
+        cause = f"{libraries} leaves {misfit:.0%} of a typical pixel of {path} unexplained"
+    elif not _LOWEST_SUM <= total <= highest:
+        cause = f"{path} and {libraries} seem to be on different scales: abundances sum to {total:.3g}, not near 1"
+    else:
+        return source
+    message = (
+        f"{cause} (with the cube's scale taken as {source.scale:g}). If the cube holds radiance, convert it to "
+        "reflectance first. Otherwise set --scale and --library-scale to the stored values that mean reflectance 1."
+    )
+    if settings.scale is None:
+        raise InputError(f"{message} With --scale given, the run goes ahead.")
+    return source.noting("scale_mismatch", message)

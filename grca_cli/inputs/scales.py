@@ -1,0 +1,58 @@
+"""Guess the stored value that means reflectance 1."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grca_cli.errors import InputError
+from grca_cli.inputs.source import Source
+from grca_cli.model import NOTE, Array
+from grca_cli.settings import CubeSettings
+
+# Between these ranges lie 8-bit images, radiance, and reflectance times 1000, which a dark scene times 10000 resembles.
+_SCALED_RANGES = {100.0: (8.0, 150.0), 10000.0: (1000.0, 15000.0)}
+BRIGHTEST_PIXEL = 5.0  # abundances need not sum to one
+BRIGHTEST_SPECTRUM = 2.0
+
+
+class UnknownScale(InputError):
+    """A file states no scale, and its values leave doubt."""
+
+
+def peaks(spectra: Array) -> Array:
+    """The level of the bright bands of each column, which a few wild bands do not move. Gaps count as dark."""
+    ordered = np.sort(spectra, axis=0)
+    counts = np.isfinite(spectra).sum(axis=0)
+    return np.nan_to_num(ordered[np.ceil(0.9 * (counts - 1)).astype(int).clip(0), np.arange(spectra.shape[1])])
+
+
+def scene_level(pixels: Array) -> float:
+    return float(np.sort(peaks(pixels))[int(0.75 * (pixels.shape[1] - 1))]) if pixels.size else 0.0
+
+
+def guess_scale(level: float, brightest: float) -> float | None:
+    """1, 100 or 10000, or None if `level` leaves doubt."""
+    if level <= brightest:
+        return 1.0
+    return next((scale for scale, (low, high) in _SCALED_RANGES.items() if low <= level <= high), None)
+
+
+def with_scale(source: Source, pixels: Array, settings: CubeSettings) -> Source:
+    """The scale that is given, or stated in the file, or guessed from some (bands, pixels)."""
+    path, scale = source.info.path, settings.scale or source.info.scale
+    if scale is None:
+        level = scene_level(pixels)
+        if (scale := guess_scale(level, BRIGHTEST_PIXEL)) is None:
+            raise UnknownScale(
+                f"{path} states no scale, and its bright values, near {level:.4g}, do not clearly mean "
+                "reflectance times 1, 100 or 10000. Give --scale, the stored value that means reflectance 1. "
+                "If the cube holds radiance or raw counts, convert it to reflectance first."
+            )
+        if scale == 1:
+            source = source.noting(NOTE, f"{path} states no scale: its values are taken as reflectance.")
+        else:
+            message = f"{path} states no scale: taken as {scale:g}, from bright values near {level:.4g}."
+            source = source.noting("scale_guessed", f"{message} Give --scale to confirm or change it.")
+    elif settings.scale and source.info.gains is not None:
+        source = source.noting(NOTE, f"{path} has a gain for each band: --scale divides the values after the gains.")
+    return replace(source, scale=float(scale))

@@ -1,0 +1,168 @@
+"""Pick cells that are spread over a scene, and learn from them which bands hold nothing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from grca_cli.formats.cubes.base import is_missing
+from grca_cli.inputs.scales import with_scale
+from grca_cli.inputs.source import NoValidData, Source, Stored
+from grca_cli.model import Array, Grid, Patch, Window
+from grca_cli.settings import CubeSettings
+from grca_cli.wording import band_ranges
+
+CELL = 48
+SAMPLE_PIXELS = 16 * CELL * CELL
+MOST_PATCHES = 256
+_PATCHY_SHARE = 0.05
+_TYPICAL_PIXELS = 400
+_DEAD_SHARE = 0.9
+_CONSTANT_SHARE = 0.95
+_FEWEST_DISTINCT = 20
+_PLASTIC = 1.324717957244746  # its inverse powers step over a square as evenly as the golden ratio does over a line
+
+
+def spread_cells(grid: Grid) -> Iterator[Window]:
+    """Every cell once, in an order of which any first part is spread over the scene."""
+    rows, cols = -(-grid.rows // CELL), -(-grid.cols // CELL)
+    spread = (
+        (int((0.5 + step / _PLASTIC) % 1 * rows), int((0.5 + step / _PLASTIC**2) % 1 * cols))
+        for step in range(2 * rows * cols)
+    )
+    seen = set()
+    for cell in chain(spread, ((row, col) for row in range(rows) for col in range(cols))):
+        if cell not in seen:
+            seen.add(cell)
+            yield Window(cell[0] * CELL, cell[1] * CELL, CELL, CELL).clipped(grid.whole)
+
+
+def _missing_values(source: Source, values: Array) -> Array:
+    return np.logical_or.reduce([is_missing(values, nodata) for nodata in source.nodata or (None,)])
+
+
+def _not_zero(values: Array) -> Array:
+    """Which pixels have any value but zero. The middle band settles nearly all of them."""
+    found = values[len(values) // 2] != 0
+    if not found.all():
+        found[~found] = np.compress(~found, values, axis=1).any(axis=0)
+    return found
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Cells as stored, read until they held enough pixels that are neither missing nor zero."""
+
+    bands: tuple[int, ...]  # that were read
+    wanted: int
+    visited: int  # cells, in the order of `spread_cells`
+    cells: list[Stored]
+    blank: list[Stored]  # one cell of zeros, in case the scene has nothing else
+    typical: Array  # stored (bands, a few hundred pixels), taken evenly; some may have missing values
+    count: int  # of pixels with any value, zeros aside
+    missing: Array  # among those, for each band
+
+    def pixels(self, source: Source) -> Array:
+        """A few hundred valid pixels that are not zero, on the bands and scale of `source`."""
+        values = self.typical[np.isin(self.bands, source.bands)]
+        return source.to_reflectance(values[:, source.complete(values) & values.any(axis=0)])
+
+
+def survey_cube(source: Source, wanted: int = SAMPLE_PIXELS) -> tuple[Source, Survey]:
+    """The source without the bands that hold nothing, and what was seen."""
+    cells: list[Stored] = []
+    blank: list[Stored] = []
+    places, missing, count, visited = [], np.zeros(len(source.bands), int), 0, 0
+    with source.opened() as read:
+        for window in spread_cells(source.grid):
+            cell, informative, lacking = _inspect(source, read(window))
+            missing, count, visited = missing + lacking, count + int(informative.sum()), visited + 1
+            if informative.any():
+                cells.append(cell)
+                places.append(np.flatnonzero(informative))
+            elif len(informative) and not blank:
+                blank.append(cell)
+            if count >= wanted or len(cells) == MOST_PATCHES:
+                break
+    step = count // _TYPICAL_PIXELS | 1  # an odd step does not fall on the same columns in every row
+    parts = [cell.values[:, chosen[::step]] for cell, chosen in zip(cells, places, strict=True)]
+    typical = np.concatenate(parts, axis=1) if parts else np.empty((len(source.bands), 0), np.float32)
+    survey = Survey(source.bands, wanted, visited, cells, blank, typical, count, missing)
+    dead = (
+        _missing_values(source, blank[0].values).all(axis=1) if blank and not cells else missing > _DEAD_SHARE * count
+    )
+    source = source.without("nodata", np.array(source.bands)[dead])
+    return source.without("constant", np.array(source.bands)[constant_bands(survey.pixels(source))]), survey
+
+
+def _inspect(source: Source, cell: Stored) -> tuple[Stored, Array, Array | int]:
+    """The cell's pixels that have any value, which of those are not zero, and how many of these each band lacks."""
+    if source.complete(cell.values).all():
+        return cell, _not_zero(cell.values), 0
+    missing = _missing_values(source, cell.values)
+    present: Array = np.logical_not(missing.all(axis=0))
+    cell, missing = cell.only(present), missing[:, present]
+    informative = ((cell.values != 0) & ~missing).any(axis=0)
+    return cell, informative, missing[:, informative].sum(axis=1)
+
+
+def take_sample(source: Source, survey: Survey) -> tuple[Source, list[Patch]]:
+    """Cells on the final bands and scale. The source comes back with a word on bands that cost many pixels."""
+    patches, used = _patches(source, survey), np.isin(survey.bands, source.bands)
+    missing = survey.missing * used
+    patchy = band_ranges(np.array(survey.bands)[missing > _PATCHY_SHARE * survey.count].tolist())
+    if not patches:
+        raise NoValidData(
+            f"{source.info.path} has no valid pixel: each is masked, or lacks a value in some band. "
+            f"Check --mask, --window and --nodata{f', or give --bad-bands {patchy}' if patchy else ''}."
+        )
+    if patchy:
+        source = source.noting(
+            "patchy_bands",
+            f"{source.info.path} lacks values in bands {patchy} in up to {missing.max() / survey.count:.0%} of "
+            f"its pixels, which are left out. To keep those pixels, give --bad-bands {patchy}.",
+        )
+    return source, patches
+
+
+def sample_cube(source: Source, settings: CubeSettings) -> tuple[Source, list[Patch]]:
+    """All the steps, for a cube that has no library to match."""
+    source, survey = survey_cube(source)
+    return take_sample(with_scale(source, survey.pixels(source), settings), survey)
+
+
+def _patches(source: Source, survey: Survey) -> list[Patch]:
+    used = np.isin(survey.bands, source.bands)
+    seen, zeros = (
+        (Stored(cell.present, cell.values[used]) for cell in cells) for cells in (survey.cells, survey.blank)
+    )
+    patches: list[Patch] = []
+    blank: list[Patch] = []
+    held = 0
+    with source.opened() as read:
+        for cell in chain(seen, map(read, islice(spread_cells(source.grid), survey.visited, None)), zeros):
+            patch = source.to_patch(cell)
+            if count := int(_not_zero(patch.spectra).sum()):
+                patches.append(_cropped(patch))
+                held += count
+            elif patch.count and not blank:
+                blank.append(_cropped(patch))
+            if held >= survey.wanted or len(patches) == MOST_PATCHES:
+                break
+    return patches or blank
+
+
+def _cropped(patch: Patch) -> Patch:
+    rows, cols = (np.flatnonzero(patch.valid.any(axis=axis)) for axis in (1, 0))
+    return Patch(patch.valid[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1].copy(), patch.spectra)
+
+
+def constant_bands(pixels: Array) -> Array:
+    """Which bands hold one value in nearly all the distinct pixels. None, if the scene has too little variety."""
+    _, firsts = np.unique(pixels.sum(axis=0, dtype=float), return_index=True)
+    if len(firsts) < _FEWEST_DISTINCT:
+        return np.zeros(len(pixels), bool)
+    ordered = np.sort(pixels[:, firsts], axis=1)
+    constant = (ordered == ordered[:, [len(firsts) // 2]]).mean(axis=1) >= _CONSTANT_SHARE
+    return constant & (constant.mean() < 0.75)

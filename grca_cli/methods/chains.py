@@ -1,0 +1,121 @@
+"""The loop that the sampling methods share: run a chain, pause between rounds, and turn its sums into maps."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from grca_cli.maths.active_set import solve_linear
+from grca_cli.maths.linear import project, triangularise
+from grca_cli.maths.mixing import rca_design, term_names
+from grca_cli.maths.noise import Noise
+from grca_cli.methods.base import ENERGY, Calibration, Fit, Method, Task
+from grca_cli.model import Array, Arrays, Layer
+from grca_cli.sampler import diagnostics
+from grca_cli.sampler.chain import Chain, Data, Plan
+from grca_cli.sampler.layout import Layout
+from grca_cli.sampler.runner import Runner
+from grca_cli.sampler.summaries import Summary, Tally
+
+_TRACED_PIXELS = 256
+_CALIBRATION_DRAWS = 100
+
+
+@dataclass(frozen=True)
+class ChainCalibration(Calibration):
+    abundance_variance: Array | None = None
+    spatial: Array | None = None  # the parameters of the prior on s
+    trace: Array | None = None  # of the chain that learnt these, for the report
+
+
+class SamplingMethod(Method[ChainCalibration]):
+    """Cube and library are divided by `unit` inside the chain. Calibrations and maps are in reflectance."""
+
+    halo = 8
+    calibration_type = ChainCalibration
+
+    @property
+    def unit(self) -> float:
+        return float(abs(self.endmembers).max())
+
+    @property
+    def etas(self) -> tuple[float, ...]:
+        return ()
+
+    @abstractmethod
+    def new_chain(self, data: Data, plan: Plan, task: Task) -> Chain: ...
+
+    @abstractmethod
+    def own_maps(self, chain: Chain, summary: Summary) -> Arrays: ...
+
+    def layers(self) -> list[Layer]:
+        nonlinear = ENERGY._replace(bands=["energy", "level"]), Layer("coefficients", term_names(self.names))
+        return [*super().layers(), *self.spread_layers(), *nonlinear]
+
+    def given_spatial(self) -> Array | None:
+        return None
+
+    def calibrate(self, task: Task) -> ChainCalibration:
+        if task.share == 1:
+            return ChainCalibration()
+        plan = self._plan(task, ChainCalibration())
+        plan = replace(plan, iterations=min(plan.iterations, plan.burn_in + _CALIBRATION_DRAWS))
+        chain = self.new_chain(self._data(task), plan, task)
+        return self._calibration(plan, self._run(chain, task, None))
+
+    def fit(self, task: Task, calibration: ChainCalibration) -> Fit:
+        task = task if calibration.noise else task.for_learning()
+        data, plan, unit = self._data(task), self._plan(task, calibration), self.unit
+        chain, tally = self.new_chain(data, plan, task), Tally(data, self.etas, task.team)
+        history = self._run(chain, task, tally)
+        summary = tally.summary(plan.iterations - plan.burn_in)
+        maps = {name: getattr(summary, name) for name in ("abundance", "abundance_sd", "fraction", "fraction_sd")}
+        maps["residual"], maps["coefficients"] = summary.residual * unit, summary.coefficients / unit
+        maps["nonlinearity"] = np.array([summary.energy * unit**2, summary.level / unit**2])
+
+        def predict(pixels: Array) -> Array:
+            return unit * data.design @ np.vstack([summary.abundance[:, pixels], summary.coefficients[:, pixels]])
+
+        learnt = None if calibration.noise else self._calibration(plan, history)
+        records = _convergence(history["draws"])
+        return Fit(maps | self.own_maps(chain, summary), predict, records=records, calibration=learnt)
+
+    def _data(self, task: Task) -> Data:
+        unit, layout = self.unit, Layout(task.patch.valid)
+        basis, root = triangularise(self.endmembers)
+        inside, energy = project(basis.T, task.patch.spectra, task.team)
+        start = solve_linear(root, inside, False, task.team)[0]
+        spectra = layout.pack(task.patch.spectra)
+        spectra /= np.float32(unit)
+        mean_square = energy[task.trusted].sum() / max(1, task.trusted.sum()) / len(basis) / unit**2
+        design = rca_design(self.endmembers / unit)
+        return Data(layout, spectra, task.trusted, design, len(self.names), start, max(mean_square, 1e-6))
+
+    def _plan(self, task: Task, calibration: ChainCalibration) -> Plan:
+        length = self.settings.iterations, self.settings.discarded
+        if (noise := calibration.noise) is None:
+            noise = self.given_noise(task)
+            return Plan(*length, noise and noise.scaled(1 / self.unit), None, self.given_spatial())
+        return Plan(*length, noise.scaled(1 / self.unit), calibration.abundance_variance, calibration.spatial)
+
+    def _run(self, chain: Chain, task: Task, tally: Tally | None) -> Arrays:
+        runner = Runner(chain, tally, max(4, _TRACED_PIXELS * task.share))
+        runner.restore(task.saved or {})
+        for done in runner.rounds(self.settings.seed, task.key):
+            task.pause(done, runner.snapshot)
+        return runner.history
+
+    def _calibration(self, plan: Plan, history: Arrays) -> ChainCalibration:
+        trace = history["trace"][np.isfinite(history["trace"][:, 0])] * [1, self.unit**2, 1]
+        noise = (plan.noise or Noise(history["noise_variance"])).scaled(self.unit)
+        spatial = history["spatial"] if plan.spatial is None else plan.spatial
+        return ChainCalibration.of(
+            noise, abundance_variance=history["abundance_variance"], spatial=spatial, trace=trace
+        )
+
+
+def _convergence(draws: Array) -> Arrays:
+    """For each traced pixel and material."""
+    if len(draws) < diagnostics.FEWEST_DRAWS:
+        return {"rhat": np.full(draws.shape[1:], np.inf), "effective_draws": np.ones(draws.shape[1:])}
+    return {"rhat": diagnostics.split_rhat(draws), "effective_draws": diagnostics.effective_sample_size(draws)}

@@ -1,0 +1,208 @@
+"""The values that pass between layers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum, auto
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    Array: TypeAlias = NDArray[Any]
+else:
+    Array = Any  # a finished rerun must not import NumPy
+Arrays: TypeAlias = dict[str, Array]
+NOTE = "note"  # the code of a notice that only says what was done
+
+
+class Notice(NamedTuple):
+    """A warning for the user: a stable code for scripts, and plain words that say what to do."""
+
+    code: str
+    message: str
+
+
+def warnings_in(notices: Iterable[Notice]) -> list[Notice]:
+    return [notice for notice in notices if notice.code != NOTE]
+
+
+def notes_in(notices: Iterable[Notice]) -> list[str]:
+    return [notice.message for notice in notices if notice.code == NOTE]
+
+
+class Window(NamedTuple):
+    """A rectangle of pixels, counted from 0."""
+
+    row: int
+    col: int
+    height: int
+    width: int
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.row, self.row + self.height), slice(self.col, self.col + self.width)
+
+    def shifted(self, rows: int, cols: int) -> Window:
+        return self._replace(row=self.row + rows, col=self.col + cols)
+
+    def within(self, outer: Window) -> Window:
+        """The same pixels, counted from the corner of `outer`."""
+        return self.shifted(-outer.row, -outer.col)
+
+    def grown(self, margin: int) -> Window:
+        return Window(self.row - margin, self.col - margin, self.height + 2 * margin, self.width + 2 * margin)
+
+    def clipped(self, bounds: Window) -> Window:
+        row, col = max(self.row, bounds.row), max(self.col, bounds.col)
+        bottom = min(self.row + self.height, bounds.row + bounds.height)
+        right = min(self.col + self.width, bounds.col + bounds.width)
+        return Window(row, col, max(0, bottom - row), max(0, right - col))
+
+    def split(self, side: int) -> Iterator[Window]:
+        """Squares that cover each pixel once, row by row; the last ones are cut to fit."""
+        for row in range(self.row, self.row + self.height, side):
+            for col in range(self.col, self.col + self.width, side):
+                yield Window(row, col, side, side).clipped(self)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where pixels lie. `transform` is (a, b, c, d, e, f) in rasterio's order, and `crs` is WKT."""
+
+    rows: int
+    cols: int
+    transform: tuple[float, ...] | None = None
+    crs: str | None = None
+
+    @property
+    def whole(self) -> Window:
+        return Window(0, 0, self.rows, self.cols)
+
+    def cropped(self, window: Window) -> Grid:
+        transform = self.transform
+        if transform is not None:
+            a, b, c, d, e, f = transform
+            transform = (a, b, c + a * window.col + b * window.row, d, e, f + d * window.col + e * window.row)
+        return Grid(window.height, window.width, transform, self.crs)
+
+
+@dataclass(frozen=True)
+class CubeInfo:
+    """What a cube's file says about itself. Reflectance is (stored * gain + offset) / scale."""
+
+    path: Path
+    format: str
+    grid: Grid
+    bands: int
+    wavelengths: Array | None = None  # nm, in the file's order
+    widths: Array | None = None  # full widths at half maximum, in nm
+    bad_bands: tuple[int, ...] = ()  # counted from 0
+    nodata: float | None = None
+    gains: Array | None = None
+    offsets: Array | None = None
+    scale: float | None = None
+    notices: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True)
+class Library:
+    """A library as it is used: in reflectance, on the cube's bands, and grouped."""
+
+    names: tuple[str, ...]
+    endmembers: Array  # (bands, materials) float64: each material's mean spectrum
+    members: Array  # (bands, spectra) float64: every spectrum
+    labels: Array  # (spectra,): the material of each member
+
+    @classmethod
+    def of(cls, names: Sequence[str], members: Array, labels: Array) -> Library:
+        import numpy as np
+
+        means = [members[:, labels == label].mean(axis=1) for label in range(len(names))]
+        return cls(tuple(names), np.column_stack(means), np.ascontiguousarray(members), labels)
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The usable pixels of a rectangle, in reflectance."""
+
+    valid: Array  # (rows, cols) bool
+    spectra: Array  # (bands, valid pixels) float32, C-contiguous and finite; pixels run row by row
+
+    @property
+    def count(self) -> int:
+        return int(self.spectra.shape[1])
+
+    def only(self, kept: Array) -> Patch:
+        if kept.all():
+            return self
+        valid = self.valid.copy()
+        valid[self.valid] = kept
+        return Patch(valid, self.spectra.compress(kept, axis=1))
+
+
+class Scene(Protocol):
+    """Pixels to unmix, wherever they are held. It can be pickled, and shared between threads."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def bands(self) -> tuple[int, ...]:
+        """Those in use, counted from 0 among all that the sensor has."""
+
+    @property
+    def wavelengths(self) -> Array | None: ...
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether it holds its pixels, so that another process is better sent a tile of them."""
+
+    def read(self, window: Window) -> Patch: ...
+
+
+class Role(StrEnum):
+    """What a layer means. Commands and the report go by this, and never by its name."""
+
+    ABUNDANCE = auto()
+    FRACTION = auto()
+    FRACTION_SD = auto()
+    RESIDUAL = auto()
+    BRIGHTNESS = auto()
+    ENERGY = auto()  # its first band is the nonlinear energy
+    EXCEEDANCE = auto()  # the probability that the energy exceeds the residual's, for each of the run's etas
+    LADDER = auto()  # the same for a fixed ladder of etas, in bytes
+    NONLINEAR = auto()  # the one probability that a pixel is not linear
+    MODELS = auto()
+    LEVELS = auto()
+    DETECTION = auto()
+    OTHER = auto()
+
+
+class Layer(NamedTuple):
+    name: str
+    bands: Sequence[str]
+    role: Role = Role.OTHER
+    dtype: str = "float32"  # with NaN for nodata; or uint8, with 255
+    public: bool = True
+
+    @property
+    def key(self) -> str:
+        """Its name in stored files, since format version 1."""
+        return self.name if self.public else f".{self.name}"
+
+
+class Store(Protocol):
+    """Where work is kept until a run is complete. A unit of work is the calibration or one tile."""
+
+    def result(self, unit: str, wanted: str = "*") -> Arrays | None:
+        """The arrays whose names match the pattern `wanted`; None if the unit is not done."""
+
+    def chain(self, unit: str) -> Arrays | None:
+        """The checkpoint of a unit that is under way."""
+
+    def save_result(self, unit: str, arrays: Mapping[str, Array]) -> None: ...
+
+    def save_chain(self, unit: str, arrays: Mapping[str, Array]) -> None: ...

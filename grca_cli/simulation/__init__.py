@@ -1,0 +1,1 @@
+"""Made-up scenes and libraries, which methods, tests and benchmarks share."""

@@ -1,0 +1,1 @@
+"""A run on disk: its manifest, identity, lock and checkpoints."""

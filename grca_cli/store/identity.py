@@ -1,0 +1,98 @@
+"""A run is its inputs' content and the settings that shape its result. Paths and file times do not count."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from grca_cli.errors import GrcaError
+from grca_cli.formats.files import cube_files, library_files
+from grca_cli.formats.text import reading
+from grca_cli.settings import UnmixSettings
+from grca_cli.settings.fields import flag, plain, settings_of
+
+_BLOCKS, _BLOCK_BYTES = 1024, 2**15  # a file of up to their product is hashed whole
+_READ_BY_TILE = ("cube", "mask")  # the other inputs are read once, at the start
+
+
+def input_files(cube: Path, settings: UnmixSettings) -> dict[str, list[Path]]:
+    files = {"cube": cube_files(cube), "endmembers": library_files(settings.endmembers)}
+    for key in settings_of(settings):
+        if key != "output" and isinstance(path := getattr(settings, key), Path):
+            files[key] = cube_files(path) if key == "mask" else [path]
+    return files
+
+
+def fingerprint(paths: Iterable[Path]) -> str:
+    """A hash of each file's size and of blocks spread evenly through it."""
+    digest = hashlib.sha256()
+    for path in paths:
+        with reading(path), path.open("rb", buffering=0) as file:
+            size = os.fstat(file.fileno()).st_size
+            digest.update(size.to_bytes(8))
+            blocks = min(_BLOCKS, size // _BLOCK_BYTES + 1)
+            for block in range(blocks):
+                file.seek(max(0, size - _BLOCK_BYTES) * block // max(1, blocks - 1))
+                digest.update(file.read(_BLOCK_BYTES))
+    return digest.hexdigest()
+
+
+def identify_run(files: dict[str, list[Path]], settings: UnmixSettings) -> dict[str, Any]:
+    declared = settings_of(settings)
+    values = {
+        key: plain(getattr(settings, key)) for key in declared if declared[key].shapes_result and key not in files
+    }
+    return {"content": {key: fingerprint(paths) for key, paths in files.items()}, "settings": values}
+
+
+def _marks(paths: list[Path]) -> list[list[int]]:
+    marks = []
+    for path in paths:
+        with reading(path):
+            marks.append([(status := path.stat()).st_ino, status.st_size, status.st_mtime_ns])
+    return marks
+
+
+def sampled_marks(files: dict[str, list[Path]]) -> list[list[int]]:
+    """What changes when a file is edited, for those whose fingerprint could miss the edit."""
+    return [mark for key in _READ_BY_TILE for mark in _marks(files.get(key, [])) if mark[1] > _BLOCKS * _BLOCK_BYTES]
+
+
+class Watch:
+    """Raises once the inputs are no longer those of the run, so that no map mixes two scenes."""
+
+    def __init__(self, files: dict[str, list[Path]], content: dict[str, str]) -> None:
+        self.files, self.content = files, content
+        self.seen: dict[str, list[list[int]]] = {}
+
+    def __call__(self) -> None:
+        for key in _READ_BY_TILE:
+            marks = _marks(paths := self.files.get(key, []))
+            if marks != self.seen.get(key, []) and fingerprint(paths) != self.content[key]:
+                raise GrcaError(f"{paths[0]} changed during the run. Restore it to resume, or use --overwrite.")
+            self.seen[key] = marks
+
+
+def stamp(identity: dict[str, Any]) -> str:
+    """Marks the run's checkpoints, so that no other run can take them for its own."""
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """What has changed, in words. A setting that the stored run does not know counts as having had its default."""
+    old, new = stored["content"], wanted["content"]
+    names = {"cube": "the cube", "endmembers": "the library"}
+    changed = [key for key in old | new if old.get(key) != new.get(key)]
+    found = [f"the content of {names.get(key, flag(key))} differs" for key in changed]
+    declared = settings_of(UnmixSettings)
+    for key, value in wanted["settings"].items():
+        before = stored["settings"].get(key, plain(declared[key].default))
+        if before != value and key not in changed:
+            found.append(f"{flag(key)} was {_shown(before)} and is now {_shown(value)}")
+    return found
+
+
+def _shown(value: Any) -> str:
+    return "not set" if value in (None, []) else json.dumps(value, ensure_ascii=False).strip('"')[:80]

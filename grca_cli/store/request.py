@@ -1,0 +1,72 @@
+"""The run that is asked for, and how it stands to what its folder holds."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from grca_cli.errors import InputError
+from grca_cli.settings import UnmixSettings
+from grca_cli.store import identity
+from grca_cli.store.folder import LOG, RunFolder, require_free
+from grca_cli.store.manifest import DamagedManifest, Manifest, read_manifest
+from grca_cli.store.maps import holds_results
+
+
+class Held(NamedTuple):
+    manifest: Manifest | None = None
+    same: bool = False
+    complete: bool = False
+
+
+@dataclass(frozen=True)
+class Request:
+    cube: Path
+    settings: UnmixSettings
+    folder: RunFolder
+    files: dict[str, list[Path]]
+    identity: dict[str, Any]
+
+    def held(self) -> Held:
+        """Raises if the folder holds another run that may not be replaced."""
+        folder, settings = self.folder, self.settings
+        try:
+            manifest = read_manifest(folder.path)
+        except DamagedManifest:
+            if settings.restart and folder.lock.exists():
+                return Held()
+            raise
+        if manifest is None or settings.restart:
+            return Held(manifest)
+        # A tile size that is left out stands for the default, which follows from the inputs.
+        wanted = self.identity_with(tile_size=settings.tile_size or manifest.default_tile_size)
+        if changes := identity.differences(manifest.identity, wanted):
+            if settings.overwrite:
+                return Held(manifest)
+            raise InputError(
+                f"{folder.path} holds a different run: {'; '.join(changes)}. "
+                "Use --overwrite to replace it, or another -o."
+            )
+        return Held(manifest, same=True, complete=manifest.is_complete and holds_results(folder, manifest))
+
+    def identity_with(self, **settings: Any) -> dict[str, Any]:
+        return self.identity | {"settings": self.identity["settings"] | settings}
+
+    def check_room(self, results: list[str], held: Held) -> None:
+        """Raises if writing `results` would replace a file of the user's."""
+        folder, ours = self.folder.path, self.folder.ours(held.manifest)
+        require_free(folder, results if ours else [*results, LOG], ours, "Choose another -o, or move that away.")
+        at_risk = {(folder / name).resolve() for name in ours}
+        for path in (path for paths in self.files.values() for path in paths):
+            if path.resolve() in at_risk:
+                raise InputError(
+                    f"{path} is an input, and this run would replace it. Copy it out, or choose another -o."
+                )
+
+
+def make_request(cube: Path, settings: UnmixSettings) -> Request:
+    if not settings.endmembers:
+        raise InputError("Name the spectral library with -e LIBRARY. `grca endmembers` can take one from the cube.")
+    if settings.output is None:
+        raise InputError("Name the folder to write with -o RUN.")
+    files = identity.input_files(cube, settings)
+    return Request(cube, settings, RunFolder(settings.output), files, identity.identify_run(files, settings))

@@ -1,0 +1,94 @@
+"""A finished run, for reading."""
+
+from __future__ import annotations
+
+import json
+import os
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from grca_cli.errors import InputError
+from grca_cli.model import Array, Grid, Notice, Role, Window
+from grca_cli.store.folder import RunFolder
+from grca_cli.store.manifest import NAME, Manifest, json_bytes, read_manifest
+from grca_cli.store.maps import is_intact
+
+if TYPE_CHECKING:
+    from grca_cli.formats.rasters import Raster
+
+
+@dataclass(frozen=True)
+class Run:
+    """A complete run folder. `manifest` is its run.json."""
+
+    path: Path
+    manifest: dict[str, Any] = field(repr=False)
+
+    @cached_property
+    def record(self) -> Manifest:
+        return Manifest.from_json(self.manifest)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.record.settings)
+
+    @property
+    def materials(self) -> list[str]:
+        return self.layers["abundance"]
+
+    @property
+    def layers(self) -> dict[str, list[str]]:
+        """Each map, with the names of its bands."""
+        return {layer.name: list(layer.bands) for layer in self.record.layers if layer.public}
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return list(self.record.warnings)
+
+    @property
+    def grid(self) -> Grid:
+        return self.record.grid
+
+    def read(self, layer: str, window: tuple[int, int, int, int] | None = None) -> Array:
+        """A map as float32 (bands, rows, cols) with NaN for nodata; `window` is (row, col, height, width)."""
+        part = Window(*(window or self.grid.whole))
+        if part.clipped(self.grid.whole) != part:
+            raise InputError(
+                f"The window {window} leaves the {self.grid.rows} x {self.grid.cols} pixels of {self.path}."
+            )
+        with open_layer(self, layer) as raster:
+            return raster.read(part)
+
+    @cached_property
+    def _checked(self) -> set[str]:
+        """The maps that were found intact."""
+        return set()
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Open a complete run, wherever it has been moved."""
+    folder = Path(path)
+    manifest = read_manifest(folder)
+    if manifest is None:
+        raise InputError(f"{folder} is not a run: it has no {NAME}. Name the folder that `grca unmix -o` wrote.")
+    if not manifest.is_complete:
+        raise InputError(f"The run in {folder} is not complete. Run its `grca unmix` command again to finish it.")
+    return Run(folder, json.loads(json_bytes(manifest.as_json())))
+
+
+def open_layer(run: Run, wanted: Role | str) -> Raster:
+    """A map, by its role or by its name."""
+    from grca_cli.formats.rasters import open_raster
+
+    folder, named = RunFolder(run.path), {layer.key: layer for layer in run.record.layers}
+    if (layer := run.record.layer(wanted) if isinstance(wanted, Role) else named.get(wanted)) is None:
+        raise InputError(f"The run in {run.path} has no map {str(wanted)!r}. It has {', '.join(run.layers)}.")
+    path = folder.raster_files(layer, run.settings["format"])[0]
+    with suppress(InputError):
+        if layer.key in run._checked or is_intact(folder, run.record, layer):
+            run._checked.add(layer.key)
+            return open_raster(path)
+    raise InputError(f"{path} is missing or damaged. Restore it, or run `grca unmix` with --restart.")

@@ -1,0 +1,30 @@
+"""Phrases that several messages share."""
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+
+from grca_cli.model import NOTE, Notice, notes_in, warnings_in
+
+
+def band_ranges(bands: Iterable[int]) -> str:
+    """Bands counted from 0, as --bad-bands takes them: '1-4,103'."""
+    runs = [
+        [band + 1 for _, band in run] for _, run in groupby(enumerate(sorted(bands)), lambda pair: pair[1] - pair[0])
+    ]
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+
+
+def some(items: Iterable[object], most: int = 8) -> str:
+    listed = list(dict.fromkeys(map(str, items)))
+    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")
+
+
+def once_each(notices: Sequence[Notice]) -> list[Notice]:
+    """One warning for each code, which holds the first few of its messages; then the notes."""
+    messages: dict[str, dict[str, None]] = {}
+    for code, message in warnings_in(notices):
+        messages.setdefault(code, {})[message] = None
+    return [
+        Notice(code, " ".join(list(texts)[:3]) + (f" So do {len(texts) - 3} more files." if len(texts) > 3 else ""))
+        for code, texts in messages.items()
+    ] + [Notice(NOTE, note) for note in notes_in(notices)]

@@ -1,0 +1,23 @@
+"""The steps of `inputs`, from paths."""
+
+from grca_cli.inputs.joining import Inputs, join_inputs
+from grca_cli.inputs.library import read_files
+from grca_cli.inputs.matching import on_own_bands
+from grca_cli.inputs.opening import open_source
+from grca_cli.inputs.survey import sample_cube
+from grca_cli.model import warnings_in
+
+
+def prepare_cube(path, settings):
+    source, sample = sample_cube(open_source(path, settings), settings)
+    return Inputs(source, None, sample, warnings_in(source.remarks()), {})
+
+
+def prepare_inputs(cube, libraries, settings, group_equal_names=False):
+    source = open_source(cube, settings)
+    inputs = join_inputs(source, read_files(libraries), settings, group_equal_names=group_equal_names)
+    return inputs._replace(notices=warnings_in(inputs.notices))
+
+
+def load_library(libraries, settings):
+    return on_own_bands(read_files(libraries), settings)
