@@ -116,6 +116,11 @@ class Library:
     members: Array  # (bands, spectra) float64: every spectrum
     labels: Array  # (spectra,): the material of each member
 
+    @property
+    def is_shade(self) -> Array:
+        """For each material, whether it reflects next to nothing: under a thousandth of the brightest."""
+        return abs(self.endmembers).max(axis=0) < 1e-3 * abs(self.endmembers).max()
+
     @classmethod
     def of(cls, names: Sequence[str], members: Array, labels: Array) -> Library:
         import numpy as np

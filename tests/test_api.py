@@ -80,7 +80,8 @@ def in_a_child(check):
 def test_blas_is_serial_until_the_last_of_overlapping_runs_ends():
     with threadpool_limits(2):
         callers, first, second = blas_threads(), open_team(1), open_team(1)
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        with ThreadPoolExecutor(1) as other:
+            other.submit(lambda: (first.__enter__(), second.__enter__(), first.__exit__(None, None, None))).result()
         assert blas_threads() == {1}
         assert in_a_child(lambda: blas_threads() == callers)
         second.__exit__(None, None, None)

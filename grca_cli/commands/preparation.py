@@ -14,7 +14,7 @@ from grca_cli.inputs.joining import join_inputs
 from grca_cli.inputs.library import read_files
 from grca_cli.inputs.opening import open_source
 from grca_cli.inputs.source import Source
-from grca_cli.methods import lookup
+from grca_cli.methods import METHODS, lookup
 from grca_cli.model import Array, Notice
 from grca_cli.settings import UnmixSettings
 from grca_cli.wording import some
@@ -40,6 +40,12 @@ def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Pr
             f"{some((file.path for file in files), 3)} has {count} materials, and {settings.method} takes at most "
             f"{entry.most_materials}. Group them into classes with --group-by (`grca info` lists the columns; "
             "--method bundles then uses every spectrum), or pick some with --material."
+        )
+    if (shade := inputs.library.is_shade).any() and not entry.sums_to_one:
+        raise InputError(
+            f"{some((file.path for file in files), 3)} has {inputs.library.names[shade.argmax()]!r}, which reflects "
+            f"next to nothing. Such shade has no defined abundance in {settings.method}. Leave it out with --material, "
+            f"or use a method whose abundances sum to 1: {some(name for name in METHODS if METHODS[name].sums_to_one)}."
         )
     method = entry.load()(inputs.library, settings, _band_noise(settings, inputs.source))
     work = plan_work(inputs.source, method, inputs.sample)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 _PIECES_A_THREAD = 4
@@ -53,11 +53,16 @@ class Team:
                 future.result()
 
 
+def _set_threads(library: Any, count: int) -> None:
+    # From version 3.8 the public setter obeys only the first thread that used it, which may be the caller's.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
 class _SerialBlas:
     """Holds BLAS to one thread, since its sums change with their number, until the last of overlapping runs ends."""
 
     def __init__(self) -> None:
-        self._limits: list[Any] = []
+        self._before: dict[str, tuple[Any, int]] = {}
         self._forget_runs()
         os.register_at_fork(after_in_child=self._forget_runs)
 
@@ -66,13 +71,20 @@ class _SerialBlas:
         self._restore()
 
     def _restore(self) -> None:
-        while self._limits:
-            self._limits.pop().restore_original_limits()
+        while self._before:
+            _set_threads(*self._before.popitem()[1])
+
+    def hold(self) -> None:
+        """Some builds keep a limit for each thread, so each that computes calls this."""
+        for library, _ in list(self._before.values()):
+            _set_threads(library, 1)
 
     def __enter__(self) -> None:
         with self._lock:
-            self._limits.append(threadpool_limits(1))  # each time, as another BLAS may have been loaded since
+            for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+                self._before.setdefault(library.filepath, (library, library.num_threads))
             self._runs += 1
+            self.hold()
 
     def __exit__(self, *failure: object) -> None:
         with self._lock:
@@ -87,7 +99,7 @@ _SERIAL_BLAS = _SerialBlas()
 @contextmanager
 def open_team(threads: int | None) -> Iterator[Team]:
     count = threads or allowed_cores()
-    with _SERIAL_BLAS, ThreadPoolExecutor(max(1, count - 1)) as pool:
+    with _SERIAL_BLAS, ThreadPoolExecutor(max(1, count - 1), initializer=_SERIAL_BLAS.hold) as pool:
         yield Team(count, pool if count > 1 else None)
 
 

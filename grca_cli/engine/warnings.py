@@ -18,10 +18,11 @@ _MOST_ODD_PIXELS, _MOST_UNSETTLED = 0.02, 0.05
 
 
 def library_warnings(method: Method) -> list[Notice]:
-    angles = angles_to_others(method.endmembers)
+    lit = ~method.library.is_shade
+    angles = angles_to_others(method.endmembers[:, lit])
     close = [
         f"{name} ({angle:.1f} degrees)"
-        for name, angle in zip(method.names, angles, strict=True)
+        for name, angle in zip(np.array(method.names)[lit], angles, strict=True)
         if angle < _SMALLEST_ANGLE
     ]
     if not close:

@@ -31,10 +31,12 @@ def _open_quoted(name: str, mode: str = "rb") -> IO[Any]:
 
 
 def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Any:
+    options = {}
     if any("\ud800" <= letter <= "\udfff" for letter in str(path)):  # GDAL takes only names in UTF-8
         path, profile = quote(os.fsencode(path)), profile | {"opener": _open_quoted}
+        options["GTIFF_DIRECT_IO"] = "NO"  # which an opener cannot serve
     # The filters of warnings belong to the process, so threads take turns.
-    with _opening, warnings.catch_warnings():
+    with _opening, warnings.catch_warnings(), session(**options):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         return rasterio.open(path, mode, **profile)
 

@@ -27,7 +27,9 @@ def join_inputs(source: Source, files: list[Spectra], settings: UnmixSettings, *
     source, survey = survey_cube(source)
     source, library = match_to_cube(chosen, with_scale(source, survey.pixels(source), settings))
     source, sample = take_sample(source, survey)
-    source = check_scales(source, survey.pixels(source), library.endmembers, chosen.where, settings)
+    source = check_scales(
+        source, survey.pixels(source), library.endmembers[:, ~library.is_shade], chosen.where, settings
+    )
     notices = once_each(source.remarks() + chosen.notices)
     return Inputs(source, library, sample, notices, _describe(source, chosen, settings))
 

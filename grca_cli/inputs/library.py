@@ -71,11 +71,8 @@ def choose_scales(files: list[Spectra], settings: LibrarySettings) -> tuple[list
 def in_reflectance(file: Spectra, columns: list[int], scale: float) -> Spectra:
     """These spectra of a file, divided by the scale, with NaN for zeros that stand for no measurement."""
     values, names = file.values[:, columns] / scale, tuple(file.names[column] for column in columns)
-    if empty := [name for name, spectrum in zip(names, values.T, strict=True) if not np.nan_to_num(spectrum).any()]:
-        raise InputError(
-            f"{file.path} has only zeros or gaps in {some(map(repr, empty))}. A zero (shade) spectrum has no defined "
-            "abundance: remove it, or choose the others with --material."
-        )
+    if empty := [name for name, spectrum in zip(names, values.T, strict=True) if np.isnan(spectrum).all()]:
+        raise InputError(f"{file.path} has only gaps in {some(map(repr, empty))}. Choose the others with --material.")
     zeros = values == 0
     unmeasured = zeros & ~np.nan_to_num(file.values).any(axis=1, keepdims=True) & (len(file.names) > 1)
     if file.wavelengths is not None:

@@ -93,9 +93,8 @@ def match_to_cube(library: Chosen, source: Source) -> tuple[Source, Library]:
         if others:
             source = source.noting(NOTE, f"Resampled {some(others, 3)} to the cube's bands.")
     members = library.joined(columns)[list(source.bands)]
-    if not members.any(axis=0).all():
-        name = library.selection.names[library.selection.labels[members.any(axis=0).argmin()]]
-        raise InputError(f"{where} has a spectrum of {name!r} that is zero in all the bands used. Remove it.")
+    if not members.any():
+        raise InputError(f"{where} is zero in all the bands used. Is it the right file?")
     return source, library.selection.library(members)
 
 

@@ -21,6 +21,7 @@ class Entry(NamedTuple):
     noise_model: str = "white"
     groups_equal_names: bool = False
     detects: bool = False  # whether it gives a probability of nonlinear mixing
+    sums_to_one: bool = False  # without which shade has no defined abundance
 
     def load(self) -> type[Method]:
         module, name = self.home.split(".")
@@ -38,14 +39,14 @@ METHODS = {
     "grca": Entry("gamma_rca.GammaRca", _GAMMA, 16, detects=True),
     "rca": Entry("potts_rca.PottsRca", (*_CHAIN, "levels", "granularity"), 16, detects=True),
     "ncls": Entry("least_squares.Ncls", _NOISE, 500),
-    "fcls": Entry("least_squares.Fcls", _NOISE, 500),
-    "gbm": Entry("least_squares.Gbm", _NOISE, 16),
-    "ppnmm": Entry("least_squares.Ppnmm", _NOISE, 32),
+    "fcls": Entry("least_squares.Fcls", _NOISE, 500, sums_to_one=True),
+    "gbm": Entry("least_squares.Gbm", _NOISE, 16, sums_to_one=True),
+    "ppnmm": Entry("least_squares.Ppnmm", _NOISE, 32, sums_to_one=True),
     "nm": Entry("least_squares.Nm", _NOISE, 24),
-    "hapke": Entry("least_squares.Hapke", _ANGLES, 500),
-    "mlm": Entry("least_squares.Mlm", _NOISE, 64),
+    "hapke": Entry("least_squares.Hapke", _ANGLES, 500, sums_to_one=True),
+    "mlm": Entry("least_squares.Mlm", _NOISE, 64, sums_to_one=True),
     "auto": Entry("auto.Auto", _ANGLES, 12, noise_model="correlated", detects=True),
-    "bundles": Entry("bundles.Bundles", (), 12, groups_equal_names=True),
+    "bundles": Entry("bundles.Bundles", (), 12, groups_equal_names=True, sums_to_one=True),
 }
 
 

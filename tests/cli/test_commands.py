@@ -278,3 +278,27 @@ def test_the_usgs_lists_of_wavelengths_are_no_materials(data, tmp_path):
         *(word for path in (data / "files/usgs").glob("*.txt") for word in ("-e", path)),
     )
     assert read_spectra(tmp_path / "endmembers.csv").shape[1] == 1
+
+
+@pytest.mark.parametrize("level", [0, 1e-6])
+@pytest.mark.parametrize("method", METHODS)
+def test_shade_is_a_material_where_abundances_sum_to_one_and_is_named_elsewhere(tmp_path, method, level):
+    scene = simulated((8, 8), label=2, variance=1e-6)
+    library = np.c_[scene.endmembers, np.full(207, level)]
+    command = [
+        *save_scene(tmp_path, 0.7 * scene.cube, library, [*"abc", "umbra"]),
+        "--method",
+        method,
+        "-o",
+        tmp_path / "run",
+    ]
+    if not METHODS[method].sums_to_one:
+        assert "umbra" in grca(*command, code=2).stderr
+        return
+    grca(*command)
+    found = read(tmp_path / "run/fraction.tif").reshape(4, -1)
+    assert rms(found - np.r_[0.7 * scene.truth, np.full((1, 64), 0.3)]) < {
+        "hapke": 0.25,
+        "bundles": 0.12,
+        "adaptive": 0.12,
+    }.get(method, 0.02)

@@ -149,16 +149,12 @@ def test_without_wavelengths_the_bands_must_match(tmp_path):
     assert (inputs.source.bands, codes(inputs)) == (tuple(range(2, 13)), ["uncovered_bands"])
 
 
-def test_zeros_in_the_water_bands_are_gaps_and_a_zero_spectrum_is_named(tmp_path):
+def test_zeros_in_the_water_bands_are_gaps(tmp_path):
     cube, spectra = save_envi(tmp_path, counts()), endmembers()
     spectra[19:22, 0] = spectra[5, 1] = 0
     assert prepare(cube, save_library(tmp_path / "a.csv", spectra)).description["dropped_bands"] == {
         "uncovered": [20, 21, 22]
     }
-    spectra[:, 2] = 0
-    with pytest.raises(InputError, match=r"'paint'.*shade"):
-        prepare(cube, save_library(tmp_path / "a.csv", spectra))
-    assert prepare(cube, tmp_path / "a.csv", material=("grass", "soil")).library.names == NAMES[:2]
 
 
 def test_files_on_their_own_bands_and_scales_join_in_the_order_asked(tmp_path):

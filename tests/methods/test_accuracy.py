@@ -44,7 +44,7 @@ def test_the_papers_errors_are_reached(scenes, method, classes):
             ],
             axis=0,
         )
-        assert 100 * rates == pytest.approx(list(paper.DETECTION["detection_rate"].values()), abs=8)
+        assert 100 * rates == pytest.approx(list(paper.DETECTION["detection_rate"].values()), rel=0.12)
 
 
 def test_gbm_converges_on_its_own_class(scenes):

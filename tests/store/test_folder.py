@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import rasterio
+import rasterio.shutil
 
 from grca_cli import open_run
 from grca_cli.commands import preparation
@@ -228,8 +228,9 @@ def test_what_a_gis_adds_to_a_map_is_no_damage(unmix, run):
 
 
 def test_names_that_are_not_utf8(scene, tmp_path):
+    rasterio.shutil.copy(scene / "cube.tif", tmp_path / "strips.tif")
     try:
-        cube = shutil.copy(scene / "cube.tif", tmp_path / "caf\udce9.tif")
+        cube = shutil.copy(tmp_path / "strips.tif", tmp_path / "caf\udce9.tif")
     except OSError:
         pytest.skip("this file system takes only UTF-8")
     for given, run in ((cube, "caf\udce9"), (scene / "cube.tif", "plain")):
