@@ -45,7 +45,7 @@ def _is_library(path: Path) -> bool:
     with reading(path):
         if path.is_dir():
             return True
-    container, data, header = identify(path)
+    _, container, data, header = identify(path)
     if container == "envi" and header is not None:
         return read_header(header).is_library or data.suffix.lower() == ".sli"
     if container == "matlab":

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,9 +13,11 @@ from grca_cli.errors import InputError
 FORMULA_STARTS = ("=", "+", "-", "@")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _BLANKS = {"", "na", "n/a", "nan", "-nan", "#n/a", "null", "none", "-", "--", "\u2013", "\u2014", "?", ".", "<na>"}
-_NUMERIC = re.compile(r"[-+\u2212]?[.,]?\d(?:[\d.,]|['\u2019\s](?=\d{3}))*(?:[eEdD][-+\u2212]?\d+)?\s?%?")
-_GROUPED = {mark: re.compile(rf"[-+\u2212]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_PLAIN = str.maketrans("\u2212dD", "-ee", "'\u2019 \u00a0\u202f%")
+_NUMERIC = re.compile(
+    r"[-+\u2212\uff0d]?[.,]?\d(?:[\d.,\uff0e]|['\u2019\s](?=\d{3}))*(?:[eEdD\uff25\uff45][-+\u2212\uff0d]?\d+)?\s?%?"
+)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_PLAIN = str.maketrans("\u2212\uff0d\uff0edD\uff25\uff45", "--.eeee", "'\u2019 \u00a0\u202f%")
 
 
 class Row(NamedTuple):
@@ -60,19 +61,12 @@ def as_name(cell: str) -> str:
     return " ".join("".join(mark if mark >= " " else " " for mark in cell[guarded:]).split())
 
 
-def _plain_digits(cell: str) -> str:
-    """A number typed in full-width characters, as East Asian keyboards do. Names stay as they are."""
-    plain = unicodedata.normalize("NFKC", cell)
-    return plain if is_numeric(plain) else cell
-
-
 def _split(lines: Iterable[str], separator: str) -> Iterable[Row]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     for cells in reader:
-        stripped = [cell.strip() if cell.isascii() else _plain_digits(cell.strip()) for cell in cells]
-        if any(stripped):
+        if any(stripped := [cell.strip() for cell in cells]):
             yield Row(reader.line_num, stripped)
 
 
@@ -93,7 +87,8 @@ def _separator(lines: list[str]) -> str:
     return " " if numbers[" "] >= 2 * numbers[firm] and numbers[" "] > len(sample) / 2 else firm
 
 
-def _decimal_mark(path: Path, rows: list[Row], separator: str) -> str:
+def _decimal_mark(path: Path | None, rows: list[Row], separator: str) -> str:
+    """With a `path` to name, doubt is refused."""
     commas = [cell for row in rows for cell in row.cells if "," in cell and is_numeric(cell)]
     if not commas:
         return "."
@@ -103,7 +98,7 @@ def _decimal_mark(path: Path, rows: list[Row], separator: str) -> str:
         return ","
     if any("." in cell and is_numeric(cell) for row in rows for cell in row.cells) or separator == ",":
         return "."
-    if separator == ";":
+    if separator == ";" or path is None:
         return ","
     raise InputError(
         f"{path} has numbers such as {commas[0]}, whose comma may mark decimals or thousands. "
@@ -121,43 +116,33 @@ def _is_one_column_of_decimals(rows: list[Row]) -> bool:
     return len({cells[0] for cells in numeric}) <= len(numeric) / 2 or sum(len(cells) == 1 for cells in numeric) > 1
 
 
-def split_cells(path: Path, text: str) -> Cells:
-    if text.count("\n") > 10 * limits.LIBRARY_BANDS:
-        raise InputError(f"{path} has over {10 * limits.LIBRARY_BANDS:,} lines, too many. Is it the right file?")
-    if sum(map(text.count, ",;\t|")) > limits.LIBRARY_VALUES:
-        raise InputError(f"{path} has over {limits.LIBRARY_VALUES:,} cells, too many. Keep the spectra that you need.")
-    lines = text.split("\n")
-    declared = re.fullmatch(r'"?sep=([,;|\t])"?[,;\t]*', lines[0], re.I)
-    if declared:
-        lines[0] = ""
-    try:
-        separator = declared[1] if declared else _separator(lines)
-        rows = list(_split(lines, separator))
-        if separator == "," and _is_one_column_of_decimals(rows):
-            separator = ";"
-            rows = list(_split(lines, separator))
-    except csv.Error as error:
-        raise InputError(f"{path} is not a readable table ({error}). Look for a quote that is not closed.") from None
-    if not rows:
-        raise InputError(f"{path} is empty. Is it the right file?")
-    return Cells(rows, separator, _decimal_mark(path, rows, separator))
-
-
-def split_labels(path: Path, text: str) -> list[list[str]]:
-    """The rows of a table of text, whose separator is the one that splits the most lines alike."""
-    lines = [line for line in text.split("\n") if not line.lower().startswith("sep=")]
+def _label_separator(lines: list[str]) -> str:
+    """The one that splits the most lines alike."""
 
     def evenness(separator: str) -> int:
         widths = Counter(len(row.cells) for row in _split(lines[:200], separator))
         return max((count for width, count in widths.items() if width > 1), default=0)
 
+    separator = max(_SEPARATORS[:-1], key=evenness)
+    # In a single column, a comma is part of a name.
+    return separator if 2 * evenness(separator) > sum(bool(line.strip()) for line in lines[:200]) else "\t"
+
+
+def split_cells(path: Path, text: str, *, mostly_text: bool = False) -> Cells:
+    if text.count("\n") > 10 * limits.LIBRARY_BANDS:
+        raise InputError(f"{path} has over {10 * limits.LIBRARY_BANDS:,} lines, too many. Is it the right file?")
+    if sum(map(text.count, ",;\t|")) > limits.LIBRARY_VALUES:
+        raise InputError(f"{path} has over {limits.LIBRARY_VALUES:,} cells, too many. Keep the spectra that you need.")
+    lines = text.split("\n")
+    if declared := re.fullmatch(r'"?sep=([,;|\t])"?[,;\t]*', lines[0], re.I):
+        lines[0] = ""
     try:
-        separator = max(_SEPARATORS[:-1], key=evenness)
-        # In a single column, a comma is part of a name.
-        single = 2 * evenness(separator) <= sum(bool(line.strip()) for line in lines[:200])
-        rows = [row.cells for row in _split(lines, "\t" if single else separator)]
+        separator = declared[1] if declared else _label_separator(lines) if mostly_text else _separator(lines)
+        rows = list(_split(lines, separator))
+        if separator == "," and not mostly_text and _is_one_column_of_decimals(rows):
+            rows = list(_split(lines, separator := ";"))
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table ({error}). Look for a quote that is not closed.") from None
     if not rows:
         raise InputError(f"{path} is empty. Is it the right file?")
-    return rows
+    return Cells(rows, separator, _decimal_mark(None if mostly_text else path, rows, separator))

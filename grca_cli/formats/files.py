@@ -4,10 +4,11 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from grca_cli import limits
 from grca_cli.errors import InputError
-from grca_cli.formats.text import decode, file_size, first_bytes, reading
+from grca_cli.formats.text import file_size, first_bytes, first_words, reading
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".sli", ".bin", ".envi", ".lib", ".tif", ".tiff")
 _NEVER_RAW = (".csv", ".tsv", ".txt", ".xml", ".json", ".png", ".jpg", ".yaml", ".yml", ".xlsx", ".zip", ".gz", ".mat")
@@ -46,8 +47,14 @@ def _data_beside(header: Path) -> Path:
     return next((path for path in found if header_beside(path) == header), found[0])
 
 
-def identify(path: Path) -> tuple[str, Path, Path | None]:
-    """The container (tiff, hdf5, matlab, envi or other), the data file, and the ENVI header if there is one."""
+class Found(NamedTuple):
+    path: Path  # as it was named
+    container: str  # tiff, hdf5, matlab, envi or other
+    data: Path
+    header: Path | None = None  # ENVI's
+
+
+def identify(path: Path) -> Found:
     file_size(path)
     named_header = path.suffix.lower() == ".hdr"
     data = _data_beside(path) if named_header else path
@@ -56,14 +63,14 @@ def identify(path: Path) -> tuple[str, Path, Path | None]:
     if start.startswith(_TIFF_MARKS):
         # Beside both x.tif and x.img, x.hdr describes the raw file.
         shared = header is not None and not named_header and _data_beside_or(header, data) != data
-        return "tiff", data, None if shared else header
+        return Found(path, "tiff", data, None if shared else header)
     if start.startswith(b"MATLAB"):
-        return "matlab", data, None
+        return Found(path, "matlab", data)
     if _HDF5_MARK in (start[:8], start[512:520]):
-        return "hdf5", data, None
+        return Found(path, "hdf5", data)
     if header is not None and (named_header or data.suffix.lower() not in _NEVER_RAW):
-        return "envi", data, header
-    return "other", data, None
+        return Found(path, "envi", data, header)
+    return Found(path, "other", data)
 
 
 def _data_beside_or(header: Path, otherwise: Path) -> Path:
@@ -75,7 +82,7 @@ def _data_beside_or(header: Path, otherwise: Path) -> Path:
 
 def cube_files(path: Path) -> list[Path]:
     """Every file whose content shapes how this cube or raster is read: the data first."""
-    container, data, header = identify(path)
+    _, container, data, header = identify(path)
     files = [data] if header is None else [data, header]
     if container == "tiff":
         files += _existing(data, (".aux.xml", ".msk")) + _existing(_stem(data), (".tfw", ".tifw", ".tiffw", ".wld"))
@@ -88,7 +95,7 @@ def class_table_beside(data: Path) -> Path | None:
 
 def usgs_title(path: Path) -> str | None:
     """The first line of a USGS splib text file; None for any other file."""
-    line = decode(first_bytes(path, 256)).strip().partition("\n")[0]
+    line = first_words(path, 256).partition("\n")[0]
     return line if "record=" in line.lower().replace(" ", "") and line.lower().startswith((_USGS_MARK, "s0")) else None
 
 
@@ -152,7 +159,7 @@ def library_files(paths: Iterable[Path]) -> list[Path]:
     files: list[Path] = []
     wavelength_files: dict[Path, list[Path]] = {}
     for member in library_members(paths):
-        container, data, header = identify(member)
+        _, container, data, header = identify(member)
         files.append(data)
         if container == "envi":
             files += [file for file in (header, class_table_beside(data)) if file is not None]

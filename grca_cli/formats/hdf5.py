@@ -1,5 +1,7 @@
 """Open HDF5 files, which need the optional h5py."""
 
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,19 @@ def open_hdf5(path: Path) -> Any:
         raise InputError(f"{path} is an HDF5 file, which needs h5py. Run `pip install h5py`.") from None
     with decoding(path):
         return h5py.File(path, "r")
+
+
+def list_hdf5(path: Path) -> list[str]:
+    """The paths of the groups and datasets, three levels deep."""
+
+    def within(group: Any, depth: int) -> Iterator[str]:
+        for name in islice(group, 50):
+            yield f"{group.name}/{name}".lstrip("/")
+            if depth and group.get(name, getlink=True, getclass=True).__name__ == "HardLink":
+                yield from within(group[name], depth - 1) if hasattr(group[name], "keys") else ()
+
+    with open_hdf5(path) as file, decoding(path):
+        return sorted(within(file, 2))
 
 
 def as_text(value: Any) -> str:

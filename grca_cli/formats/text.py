@@ -1,6 +1,6 @@
 """Open the files that users name, and decode text however it was saved."""
 
-import codecs
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,13 +8,8 @@ from pathlib import Path
 
 from grca_cli.errors import InputError
 
-# UTF-32's mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+_NARROW = ["utf_8", "cp1252", "latin_1"]
 
 
 @contextmanager
@@ -56,18 +51,20 @@ def first_bytes(path: Path, count: int = 1024) -> bytes:
         return file.read(count)
 
 
-def decode(data: bytes) -> str:
-    """Text with newlines as \\n and no byte-order mark."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    start = data[:200]
-    if encoding is None and start.count(0) > len(start) // 3:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8", "replace" if encoding else "strict")
-    except UnicodeDecodeError:
-        # Windows' superset of Latin-1.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
+def first_words(path: Path, count: int = 1024) -> str:
+    """The ASCII of a file's start, in whatever encoding: enough to tell its format."""
+    return first_bytes(path, count).replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n").strip()
+
+
+def decode(data: bytes) -> str | None:
+    """Text with newlines as \\n and no byte-order mark; None for what is not text."""
+    from charset_normalizer import from_bytes
+
+    # Left to choose freely, the library takes short Western files for Chinese, and tables for noise.
+    found = from_bytes(data, cp_isolation=_WIDE if b"\0" in data[:200].rstrip(b"\0") else _NARROW, threshold=99)
+    text = str(min(found, key=lambda match: match.encoding != "utf_8", default="\0?"))
+    text = re.sub("\r\n?", "\n", text.replace("\ufeff", "").removeprefix("\xef\xbb\xbf")).rstrip("\0\x1a")
+    return None if "\0" in text else text
 
 
 def read_text(path: Path, limit: int, what: str) -> str:
@@ -76,6 +73,6 @@ def read_text(path: Path, limit: int, what: str) -> str:
         raise InputError(f"{path} has {size:,} bytes, but {what} may have at most {limit:,}. Is it the right file?")
     with reading(path):
         text = decode(path.read_bytes())
-    if "\0" in text:
+    if text is None:
         raise InputError(f"{path} is not text, so it cannot be {what}. Is it the right file?")
     return text

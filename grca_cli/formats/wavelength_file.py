@@ -8,7 +8,7 @@ from grca_cli import limits
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import is_numeric, split_cells
 from grca_cli.formats.headers import read_header
-from grca_cli.formats.libraries.axes import names_band_numbers, names_wavelengths
+from grca_cli.formats.libraries.axes import names_bands, names_wavelengths
 from grca_cli.formats.text import read_text
 from grca_cli.formats.wavelengths import counts_bands, to_nanometres, unit_in
 from grca_cli.model import Array, Notice
@@ -43,7 +43,7 @@ def _from_table(path: Path, text: str, bands: int) -> tuple[Array, str, Array | 
         rows = [list(column) for column in zip(*rows, strict=True)] if in_rows else flat
     columns = np.array(rows, dtype=float).T
     headings = above[-1] if above and len(above[-1]) == len(columns) else [""] * len(columns)
-    numbered = len(columns) > 1 and (counts_bands(columns[0]) or names_band_numbers(headings[0]))
+    numbered = len(columns) > 1 and (counts_bands(columns[0]) or names_bands(headings[0]))
     unheaded_pair = table.separator == "," and len(columns) == 2 and not numbered and not any(headings)
     if unheaded_pair and not np.any(columns % 1) and columns[1].max() > 3 * columns[1].min():
         raise InputError(f"{path} has commas that may mark decimals or separate columns. Save it with decimal points.")

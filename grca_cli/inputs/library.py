@@ -9,7 +9,7 @@ import numpy as np
 from grca_cli import limits
 from grca_cli.errors import InputError
 from grca_cli.formats.files import library_members
-from grca_cli.formats.libraries import Spectra, read_spectra
+from grca_cli.formats.libraries import Spectra, read_sets
 from grca_cli.inputs.scales import BRIGHTEST_SPECTRUM, UnknownScale, guess_scale, peaks
 from grca_cli.inputs.selection import Selection, select
 from grca_cli.model import Array, Notice
@@ -24,8 +24,8 @@ def read_files(libraries: Sequence[Path]) -> list[Spectra]:
     if not libraries:
         raise InputError("No library was given. Name one with --endmembers, or extract one with `grca endmembers`.")
     files, count, values = [], 0, 0
-    for member in library_members(libraries):
-        files.append(read_spectra(member))
+    for file in (file for member in library_members(libraries) for file in read_sets(member)):
+        files.append(file)
         count, values = count + len(files[-1].names), values + files[-1].values.size
         if count > limits.LIBRARY_SPECTRA or values > limits.LIBRARY_VALUES:
             raise InputError(

@@ -35,7 +35,7 @@ def class_columns(files: list[Spectra], settings: LibrarySettings) -> dict[str, 
     columns: dict[str, list[str]] = {}
     start = 0
     for file in files:
-        beside = class_table_beside(identify(file.path)[1]) if file.format == "ENVI library" else None
+        beside = class_table_beside(identify(file.path).data) if file.format == "ENVI library" else None
         for heading, labels in (read_classes(beside, file.names, file.records) if beside else file.columns).items():
             heading = next((known for known in columns if _folded(known) == _folded(heading)), heading)
             columns.setdefault(heading, [""] * len(names))[start : start + len(labels)] = labels

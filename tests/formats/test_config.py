@@ -65,3 +65,7 @@ detect:
 def test_faulty_configs_are_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
+
+
+def test_tabs_and_no_break_spaces_indent(tmp_path):
+    assert read(tmp_path, "version: 1\nunmix:\n\tseed:\u00a03\n") == {"unmix": {"seed": 3}}

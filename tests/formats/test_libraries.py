@@ -6,7 +6,8 @@ from spectral.io import envi
 
 from grca_cli.errors import InputError
 from grca_cli.formats.files import library_files, library_members
-from grca_cli.formats.libraries import read_spectra
+from grca_cli.formats.libraries import read_sets, read_spectra
+from grca_cli.formats.records import read_records
 from grca_cli.formats.tables import read_band_values, write_library
 from grca_cli.formats.wavelength_file import read_wavelength_file
 
@@ -262,3 +263,78 @@ def test_wavelength_files(tmp_path, content, width):
 def test_an_odd_first_row_costs_no_band(tmp_path, text):
     (tmp_path / "library.txt").write_text(text, encoding="utf-8")
     assert read_spectra(tmp_path / "library.txt").wavelengths.tolist() == [400, 500, 600]
+
+
+GRID = np.arange(400, 1000, 20)
+WAVY = np.round(0.3 + 0.2 * np.sin(GRID / 50), 4)
+
+
+def table_of(folder, **columns):
+    rows = [columns, *zip(*columns.values(), strict=True)]
+    return read_spectra(saved(folder, "".join(",".join(map(str, row)) + "\n" for row in rows)))
+
+
+@pytest.mark.parametrize("name", ["width", "resolution", "index", "channel", "center", "waves", "transmission"])
+def test_a_heading_alone_does_not_remove_a_spectrum(tmp_path, name):
+    spectra = table_of(tmp_path, nm=GRID, soil=WAVY[::-1], **{name: WAVY})
+    assert (spectra.names, spectra.notices) == (("soil", name), ())
+
+
+@pytest.mark.parametrize("widths", [0 * GRID + 5, GRID / 40])
+def test_widths_are_passed_over_with_a_word(tmp_path, widths):
+    spectra = table_of(tmp_path, nm=GRID, width=widths, soil=WAVY)
+    assert (spectra.names, "'width'" in spectra.notices[0].message) == (("soil",), True)
+
+
+@pytest.mark.parametrize("scale", [1, 100, 10000])
+def test_an_even_ramp_is_a_spectrum(tmp_path, scale):
+    spectra = table_of(tmp_path, ramp=np.linspace(0.2, 0.6, len(GRID)) * scale, soil=WAVY * scale)
+    assert (spectra.names, spectra.wavelengths) == (("ramp", "soil"), None)
+
+
+def test_a_column_that_could_be_either_gets_a_warning(tmp_path):
+    spectra = table_of(tmp_path, ramp=GRID, soil=WAVY * 10000)
+    assert (spectra.names, [notice.code for notice in spectra.notices]) == (("soil",), ["wavelength_column"])
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_parameters_under_zeros_are_not_bands(tmp_path, turned):
+    table = np.r_[[[0, 30, 40], [0, 0.01, 0.02]], np.c_[NM, VALUES]]
+    np.savetxt(tmp_path / "model.txt", table.T if turned else table, delimiter=",")
+    spectra = read_spectra(tmp_path / "model.txt")
+    assert (spectra.wavelengths.tolist(), spectra.values.tolist()) == (NM, VALUES.tolist())
+
+
+@pytest.mark.parametrize("padding", ["9999,9999", ","])
+def test_each_column_of_wavelengths_serves_the_spectra_on_its_right(tmp_path, padding):
+    body = lines(lambda n, nm, a, b: (f"{nm + 5},{a}" if n < 4 else padding, nm, b))
+    short, whole = read_sets(saved(tmp_path, "Wavelength (nm),a,Wavelength (nm),b\n" + body))
+    assert (short.names, short.wavelengths.tolist(), short.values.T.tolist()) == (
+        ("a",),
+        [405, 505.5, 605, 705],
+        [GRASS[:4]],
+    )
+    assert (whole.names, whole.wavelengths.tolist(), whole.values.T.tolist()) == (("b",), NM, [SOIL])
+
+
+def test_band_names_are_not_wavelengths(tmp_path):
+    for names in (["B2", "B3", "B4", "B5", "B6", "B7"], ["blue", "green", "red", "nir", "swir1", "swir2"]):
+        rows = across("class", "lat", names) + across("a", 52.5, GRASS) + across("b", 48.1, SOIL)
+        for content in (rows, "band,a,b\n" + lines(lambda n, nm, a, b, names=names: (names[n], a, b))):
+            spectra = read_spectra(saved(tmp_path, content))
+            assert (spectra.band_names, spectra.wavelengths, spectra.names) == (tuple(names), None, ("a", "b"))
+            assert_array_equal(spectra.values, VALUES)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("name", ["b\u00e9ton", "na\u00efve \u20ac", "\u00c4\u00d6\u00dc", "5 \u00b0C \u00b1"])
+def test_short_western_files_in_every_encoding(tmp_path, encoding, name):
+    assert read_spectra(saved(tmp_path, f"nm,{name}\n400,0.1\n500,0.2\n".encode(encoding))).names == (name,)
+
+
+def test_records_hold_text_and_numbers(tmp_path):
+    table = read_records(saved(tmp_path, "Weighed in May\n\nsample;clay;salt\n'=A1;0,25;75%\n007;;x\n"), "a table")
+    assert table.columns["sample"] == ("=A1", "007")
+    assert_array_equal(table.numbers("clay"), [0.25, np.nan])
+    with pytest.raises(InputError, match="line 5 has 'x' under 'salt'"):
+        table.numbers("salt")

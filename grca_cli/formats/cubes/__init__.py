@@ -1,4 +1,4 @@
-"""Open a cube in any format. A format's libraries are imported only when a file needs them."""
+"""Open a cube in any format."""
 
 import math
 from pathlib import Path
@@ -6,17 +6,20 @@ from pathlib import Path
 from grca_cli import limits
 from grca_cli.errors import InputError
 from grca_cli.formats.cubes.base import Cube
-from grca_cli.formats.files import identify
-from grca_cli.formats.text import file_size
+from grca_cli.formats.files import Found, identify
+from grca_cli.formats.hdf5 import list_hdf5
+from grca_cli.formats.kinds import CUBES
+from grca_cli.formats.text import decoding, file_size, first_words
+from grca_cli.wording import some
 
 __all__ = ["Cube", "open_cube"]
 
 
 def open_cube(path: Path) -> Cube:
-    container, data, header = identify(path)
-    cube = _open(path, container, data, header)
+    found = identify(path)
+    cube = _open(found)
     # Formats that compress can claim any size, and the search for valid pixels would then never end.
-    if math.prod(cube.shape) > limits.VALUES_PER_BYTE * max(size := file_size(data), 2**16):
+    if math.prod(cube.shape) > limits.VALUES_PER_BYTE * max(size := file_size(found.data), 2**16):
         cube.close()
         bands, rows, cols = cube.shape
         raise InputError(
@@ -26,23 +29,19 @@ def open_cube(path: Path) -> Cube:
     return cube
 
 
-def _open(path: Path, container: str, data: Path, header: Path | None) -> Cube:
-    if container == "tiff":
-        from grca_cli.formats.cubes.geotiff import GeoTiffCube
-
-        return GeoTiffCube(path, data, header)
-    if header is not None:
-        from grca_cli.formats.cubes.envi import EnviCube
-
-        return EnviCube(path, data, header)
-    if container == "matlab":
-        from grca_cli.formats.cubes.matlab import MatlabCube
-
-        return MatlabCube(data)
-    if container == "hdf5":
-        from grca_cli.formats.cubes.products import open_product
-
-        return open_product(path)
+def _open(found: Found) -> Cube:
+    path, is_hdf5 = found.path, found.container == "hdf5"
+    start = "\n".join(list_hdf5(path)) if is_hdf5 else first_words(found.data)
+    for format in CUBES:
+        if format.fits(found.container, start):
+            with decoding(path):
+                cube: Cube = format.load()(found)
+            return cube
+    if is_hdf5:
+        raise InputError(
+            f"{path} holds {some(start.splitlines()) or 'nothing'}: it is not an EMIT L2A, PRISMA L2D or NEON "
+            "reflectance product. Name one of those, or export its reflectance as GeoTIFF or ENVI."
+        )
     raise InputError(
         f"{path} is not a GeoTIFF, MATLAB or HDF5 file, nor raw data with an ENVI header ({path.stem}.hdr) beside it. "
         "Name the image itself, or convert it with gdal_translate. A library goes after -e."

@@ -1,14 +1,13 @@
 """EMIT L2A NetCDF, read through its lookup table so that pixels lie on the map."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cubes.base import Cube
-from grca_cli.formats.hdf5 import as_number, as_text, band_list
+from grca_cli.formats.files import Found
+from grca_cli.formats.hdf5 import as_number, as_text, band_list, open_hdf5
 from grca_cli.formats.text import decoding
 from grca_cli.formats.wavelengths import to_nanometres
 from grca_cli.model import Array, CubeInfo, Grid, Window
@@ -18,11 +17,12 @@ _ROWS_AT_ONCE = 32  # the swath lies aslant, so the rectangle around a whole win
 
 
 class EmitCube(Cube):
-    def __init__(self, path: Path, file: Any) -> None:
+    def __init__(self, found: Found) -> None:
+        file = open_hdf5(found.path)
         self._file, self._values = file, file["reflectance"]
         *swath, bands = self._values.shape
         self._is_mapped = "location/glt_x" in file
-        super().__init__(path, (bands, *(file["location/glt_x"].shape if self._is_mapped else swath)))
+        super().__init__(found.path, (bands, *(file["location/glt_x"].shape if self._is_mapped else swath)))
 
     def close(self) -> None:
         self._file.close()

@@ -8,6 +8,7 @@ import numpy as np
 from grca_cli import limits
 from grca_cli.errors import InputError
 from grca_cli.formats.cubes.base import Cube
+from grca_cli.formats.files import Found
 from grca_cli.formats.headers import Header, read_header
 from grca_cli.formats.map_info import grid_from_header
 from grca_cli.formats.raw import describe_raw
@@ -16,8 +17,9 @@ from grca_cli.model import Array, CubeInfo, Grid, Notice, Window
 
 
 class EnviCube(Cube):
-    def __init__(self, path: Path, data: Path, header: Path) -> None:
-        self.header = read_header(header)
+    def __init__(self, found: Found) -> None:
+        path, _, data, header = found
+        self.header = read_header(header or path)
         if self.header.is_library:
             raise InputError(f"{path} is a spectral library, not an image. Give it with --endmembers.")
         rows, cols = (self.header.whole(key, 1, limits.CUBE_SIDE) for key in ("lines", "samples"))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
@@ -12,6 +11,7 @@ from grca_cli.errors import InputError
 from grca_cli.formats import gdal
 from grca_cli.formats.cubes.base import Cube
 from grca_cli.formats.cubes.envi import describe_bands
+from grca_cli.formats.files import Found
 from grca_cli.formats.headers import Header, read_header
 from grca_cli.formats.map_info import grid_from_header
 from grca_cli.formats.text import file_size
@@ -26,8 +26,9 @@ def _folded(tags: dict[str, str]) -> dict[str, str]:
 
 
 class GeoTiffCube(Cube):
-    def __init__(self, path: Path, data: Path, header: Path | None) -> None:
-        self._data, self._header = data, header
+    def __init__(self, found: Found) -> None:
+        path, _, data, self._header = found
+        self._data = data
         # Direct reads of uncompressed files skip the block cache, and the parts of strips outside the window.
         with gdal.decoding(data, GTIFF_DIRECT_IO="YES"):
             self.dataset = gdal.open_dataset(data.absolute(), driver="GTiff")

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cubes.base import Cube
+from grca_cli.formats.files import Found
 from grca_cli.formats.matlab import MatlabFile
 from grca_cli.model import Array, CubeInfo, Grid, Notice, Window
 
@@ -35,15 +35,14 @@ def find_cube(file: MatlabFile) -> tuple[str, tuple[int, ...], list[str]] | None
 
 
 class MatlabCube(Cube):
-    def __init__(self, path: Path) -> None:
-        self._file = MatlabFile(path)
-        found = find_cube(self._file)
-        if found is None:
+    def __init__(self, found: Found) -> None:
+        self._file = MatlabFile(path := found.data)
+        if (cube := find_cube(self._file)) is None:
             raise InputError(
                 f"{path} holds no cube, only {self._file.listing()}. Save an array of rows x columns x bands, "
                 "or a matrix Y of bands x pixels with nRow and nCol."
             )
-        self._name, shape, self._others = found
+        self._name, shape, self._others = cube
         super().__init__(path, shape)
 
     def close(self) -> None:

@@ -1,28 +1,28 @@
 """NEON airborne reflectance in HDF5, stored as (row, column, band)."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from grca_cli.formats.cubes.base import Cube
-from grca_cli.formats.hdf5 import as_number, as_text, band_list
+from grca_cli.formats.files import Found
+from grca_cli.formats.hdf5 import as_number, as_text, band_list, open_hdf5
 from grca_cli.formats.headers import Header
 from grca_cli.formats.map_info import grid_from_header
 from grca_cli.formats.text import decoding
 from grca_cli.formats.wavelengths import to_nanometres
 from grca_cli.model import Array, CubeInfo, Window
 
-DATA = "Reflectance/Reflectance_Data"
+_DATA = "Reflectance/Reflectance_Data"
 _WATER_RANGES = ("Band_Window_1_Nanometers", "Band_Window_2_Nanometers")
 
 
 class NeonCube(Cube):
-    def __init__(self, path: Path, file: Any, site: str) -> None:
-        self._file, self._values = file, file[f"{site}/{DATA}"]
+    def __init__(self, found: Found) -> None:
+        self._file = file = open_hdf5(found.path)
+        self._values = next(file[name] for site in file if (name := f"{site}/{_DATA}") in file)
         rows, cols, bands = self._values.shape
-        super().__init__(path, (bands, rows, cols))
+        super().__init__(found.path, (bands, rows, cols))
 
     def close(self) -> None:
         self._file.close()

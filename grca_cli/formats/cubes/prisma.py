@@ -1,19 +1,18 @@
 """PRISMA L2D: two spectrometers, each stored as (row, band, column) with its wavelengths descending."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cubes.base import Cube
-from grca_cli.formats.hdf5 import as_number, band_list
+from grca_cli.formats.files import Found
+from grca_cli.formats.hdf5 import as_number, band_list, open_hdf5
 from grca_cli.formats.text import decoding
 from grca_cli.formats.wavelengths import to_nanometres
 from grca_cli.model import Array, CubeInfo, Grid, Window
 
-FIELDS = "HDFEOS/SWATHS/PRS_L2D_HCO/Data Fields"
+_FIELDS = "HDFEOS/SWATHS/PRS_L2D_HCO/Data Fields"
 _SPECTROMETERS = ("Vnir", "Swir")
 _FULL_COUNT = 65535
 _PIXEL_METRES = 30.0
@@ -22,9 +21,9 @@ _PIXEL_METRES = 30.0
 class PrismaCube(Cube):
     """Its bands are those in use, in rising order within VNIR and then within SWIR."""
 
-    def __init__(self, path: Path, file: Any) -> None:
-        self._file = file
-        self._cubes = {part: file[f"{FIELDS}/{part.upper()}_Cube"] for part in _SPECTROMETERS}
+    def __init__(self, found: Found) -> None:
+        self._file = file = open_hdf5(path := found.path)
+        self._cubes = {part: file[f"{_FIELDS}/{part.upper()}_Cube"] for part in _SPECTROMETERS}
         self._bands: list[tuple[str, int]] = []
         for part, cube in self._cubes.items():
             centres = band_list(path, file.attrs.get(f"List_Cw_{part}"), cube.shape[1], f"List_Cw_{part}")

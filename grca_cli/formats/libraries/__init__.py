@@ -5,37 +5,42 @@ from pathlib import Path
 
 import numpy as np
 
-from grca_cli import limits
 from grca_cli.errors import InputError
-from grca_cli.formats.files import header_beside, identify, usgs_title
+from grca_cli.formats.files import header_beside, identify
 from grca_cli.formats.headers import read_header
-from grca_cli.formats.libraries.ecostress import is_ecostress, read_ecostress
-from grca_cli.formats.libraries.envi import read_envi_library
-from grca_cli.formats.libraries.plot import is_plot_file, read_plot_file
+from grca_cli.formats.kinds import LIBRARIES
 from grca_cli.formats.libraries.spectra import Spectra
-from grca_cli.formats.libraries.table import read_table
-from grca_cli.formats.libraries.usgs import read_usgs
-from grca_cli.formats.text import first_bytes, read_text
+from grca_cli.formats.text import first_bytes, first_words
 
-__all__ = ["Spectra", "read_spectra", "with_gaps"]
+__all__ = ["Spectra", "read_sets", "read_spectra", "with_gaps"]
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _LOWEST_VALUE = -999.0  # this, -9999, -32768 and the USGS's -1.23e34 all mark gaps
 
 
-def read_spectra(path: Path) -> Spectra:
-    container, data, header = identify(path)
-    if container == "envi" and header is not None:
-        spectra = read_envi_library(path, data, header)
-    elif container == "matlab":
-        from grca_cli.formats.libraries.matlab import read_matlab_library
-
-        spectra = read_matlab_library(path)
-    elif container != "other":
+def read_sets(path: Path) -> list[Spectra]:
+    """The spectra of a file, in sets that share their bands."""
+    found = identify(path)
+    start = first_words(found.data, 20_000)
+    format = next((format for format in LIBRARIES if format.fits(found.container, start)), None)
+    if format is None:
         raise InputError(f"{path} is an image, not a spectral library. `grca endmembers` extracts spectra from one.")
-    else:
-        spectra = _read_text_library(path)
-    return with_gaps(spectra)
+    if format is LIBRARIES[-1]:
+        _refuse_lookalikes(path)
+    try:
+        sets = [with_gaps(spectra) for spectra in format.load()(found)]
+    except InputError:
+        _refuse_classes(path, None)
+        raise
+    _refuse_classes(path, len(sets[0].values))
+    return sets
+
+
+def read_spectra(path: Path) -> Spectra:
+    first, *others = read_sets(path)
+    if others:
+        raise InputError(f"{path} has several different columns of wavelengths. Keep one.")
+    return first
 
 
 def with_gaps(spectra: Spectra) -> Spectra:
@@ -43,30 +48,17 @@ def with_gaps(spectra: Spectra) -> Spectra:
     return replace(spectra, values=np.where(usable, spectra.values, np.nan))
 
 
-def _read_text_library(path: Path) -> Spectra:
-    if first_bytes(path).startswith(_WORKBOOK_MARKS):
+def _refuse_lookalikes(path: Path) -> None:
+    if (start := first_bytes(path)).startswith(_WORKBOOK_MARKS):
         raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV, or unpack the archive.")
-    if path.suffix.lower() == ".sli" and b"\0" in first_bytes(path):
+    if path.suffix.lower() == ".sli" and b"\0" in start:
         raise InputError(f"{path} has no header beside it. Put {path.stem}.hdr in the same folder.")
-    text = read_text(path, limits.TEXT_LIBRARY_BYTES, "a table of spectra")
-    if is_plot_file(text):
-        return read_plot_file(path, text)
-    if usgs_title(path):
-        return read_usgs(path, text)
-    if is_ecostress(text):
-        return read_ecostress(path, text)
-    header = header_beside(path)
-    described = read_header(header) if header is not None and path.suffix.lower() == ".csv" else None
-    if described is not None and described.is_library and _lacks_spectra(path, text, described.number("samples")):
+
+
+def _refuse_classes(path: Path, bands: int | None) -> None:
+    beside = header_beside(path) if path.suffix.lower() == ".csv" else None
+    if beside is not None and (header := read_header(beside)).is_library and header.number("samples") != bands:
         raise InputError(
-            f"{path} holds the classes of a library, not its spectra. Name {identify(described.path)[1]} instead: "
+            f"{path} holds the classes of a library, not its spectra. Name {identify(beside).data} instead: "
             "--group-by finds this table beside it."
         )
-    return read_table(path, text)
-
-
-def _lacks_spectra(path: Path, text: str, bands: float | None) -> bool:
-    try:
-        return len(read_table(path, text).values) != bands
-    except InputError:
-        return True

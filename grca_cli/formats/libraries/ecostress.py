@@ -1,23 +1,19 @@
 """ECOSTRESS and ASTER text: 'Key: value' lines, then one spectrum as pairs of numbers."""
 
 import re
-from pathlib import Path
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import as_name, is_numeric
+from grca_cli.formats.files import Found
 from grca_cli.formats.libraries.numbers import read_numbers
-from grca_cli.formats.libraries.spectra import Spectra, numbered_names
+from grca_cli.formats.libraries.spectra import Spectra, read_library_text, with_numbers
 from grca_cli.formats.wavelengths import to_nanometres
 
 _CLASS_KEYS = ("Name", "Type", "Class", "Subclass", "Genus", "Species", "Particle Size", "Sample No.")
 
 
-def is_ecostress(text: str) -> bool:
-    return all(re.search(rf"^ *{key} *:", text[:20_000], re.I | re.M) for key in ("name", "x units"))
-
-
-def read_ecostress(path: Path, text: str) -> Spectra:
-    lines = text.split("\n")
+def read_ecostress(file: Found) -> list[Spectra]:
+    lines = read_library_text(path := file.path).split("\n")
     fields: dict[str, str] = {}
     header_end = 0
     for place, line in enumerate(lines[:500]):
@@ -33,13 +29,14 @@ def read_ecostress(path: Path, text: str) -> Spectra:
     if stated.isdecimal() and len(values) < int(stated) - 1:
         raise InputError(f"{path} has {len(values)} values, but its header says {stated}. Is the file cut short?")
     wavelengths, _, notices = to_nanometres(path, values[:, 0], fields.get("x units", ""))
-    return Spectra(
+    spectra = Spectra(
         path,
         "ECOSTRESS",
-        (fields.get("name") or numbered_names(path, 1)[0],),
+        with_numbers(path, [fields.get("name", "")]),
         values[:, 1:],
         wavelengths,
         100.0 if re.search("percent|%", fields.get("y units", ""), re.I) else None,
         {key: (fields[key.lower()],) for key in _CLASS_KEYS if key.lower() in fields},
         notices,
     )
+    return [spectra]

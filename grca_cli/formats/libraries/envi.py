@@ -1,7 +1,6 @@
 """ENVI spectral libraries: `lines` spectra of `samples` values."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
@@ -9,8 +8,9 @@ from grca_cli import limits
 from grca_cli.errors import InputError
 from grca_cli.formats.cubes.base import is_missing
 from grca_cli.formats.cubes.envi import bad_bands_of
+from grca_cli.formats.files import Found
 from grca_cli.formats.headers import read_header
-from grca_cli.formats.libraries.spectra import Spectra, check_size, numbered_names
+from grca_cli.formats.libraries.spectra import Spectra, check_size, with_numbers
 from grca_cli.formats.raw import describe_raw
 from grca_cli.formats.wavelengths import to_nanometres
 from grca_cli.model import Window
@@ -19,8 +19,8 @@ from grca_cli.model import Window
 _NOT_A_SPECTRUM = re.compile(r"wavelengths? in |resolution in |bandpass|data value . channel", re.I)
 
 
-def read_envi_library(path: Path, data: Path, header_path: Path) -> Spectra:
-    header = read_header(header_path)
+def read_envi_library(found: Found) -> list[Spectra]:
+    path, data, header = found.path, found.data, read_header(found.header or found.path)
     if not header.is_library and (data.suffix.lower() != ".sli" or header.number("bands") != 1):
         raise InputError(f"{path} is an image, not a spectral library. `grca endmembers` extracts spectra from one.")
     header.whole("bands", 1, 1, default=1)
@@ -33,15 +33,15 @@ def read_envi_library(path: Path, data: Path, header_path: Path) -> Spectra:
     names = header.items("spectra names") or [""] * count
     if len(names) != count:
         raise InputError(
-            f"{header_path} has {len(names)} 'spectra names' for {count} spectra. Correct that list: "
+            f"{header.path} has {len(names)} 'spectra names' for {count} spectra. Correct that list: "
             "a name may not hold a comma."
         )
-    names = [name or number for name, number in zip(names, numbered_names(data, count), strict=True)]
+    names = list(with_numbers(data, names))
     records = [record for record, name in enumerate(names) if not _NOT_A_SPECTRUM.match(name)] or list(range(count))
     wavelengths, _, notices = to_nanometres(
-        header_path, header.numbers("wavelength", bands), header.text("wavelength units")
+        header.path, header.numbers("wavelength", bands), header.text("wavelength units")
     )
-    return Spectra(
+    spectra = Spectra(
         path,
         "ENVI library",
         tuple(names[record] for record in records),
@@ -51,3 +51,4 @@ def read_envi_library(path: Path, data: Path, header_path: Path) -> Spectra:
         notices=raw.notices + notices,
         records=None if len(records) == count else tuple(records),
     )
+    return [spectra]

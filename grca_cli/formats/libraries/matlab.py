@@ -1,11 +1,11 @@
 """The benchmarks' MATLAB files of endmembers: M is (band, material)."""
 
 from contextlib import closing
-from pathlib import Path
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import as_name
-from grca_cli.formats.libraries.spectra import Spectra, check_size, numbered_names
+from grca_cli.formats.files import Found
+from grca_cli.formats.libraries.spectra import Spectra, check_size, with_numbers
 from grca_cli.formats.matlab import MatlabFile
 
 
@@ -17,8 +17,8 @@ def find_endmembers(file: MatlabFile) -> str | None:
     return name if name is not None and len(file.shapes[name]) == 2 and min(file.shapes[name]) else None
 
 
-def read_matlab_library(path: Path) -> Spectra:
-    with closing(MatlabFile(path)) as file:
+def read_matlab_library(found: Found) -> list[Spectra]:
+    with closing(MatlabFile(path := found.data)) as file:
         name = find_endmembers(file)
         if name is None:
             raise InputError(f"{path} holds {file.listing()}. Save the spectra as a matrix M of bands x materials.")
@@ -28,7 +28,5 @@ def read_matlab_library(path: Path) -> Spectra:
         if wavelengths is None and len(values) < values.shape[1]:
             values = values.T
             wavelengths, notices = file.wavelengths(len(values))
-        numbered = numbered_names(path, values.shape[1])
-        given = file.names(len(numbered)) or numbered
-    names = tuple(as_name(name) or number for name, number in zip(given, numbered, strict=True))
-    return Spectra(path, "MATLAB", names, values, wavelengths, notices=notices)
+        names = with_numbers(path, [as_name(name) for name in file.names(values.shape[1]) or [""] * values.shape[1]])
+    return [Spectra(path, "MATLAB", names, values, wavelengths, notices=notices)]

@@ -1,129 +1,156 @@
-"""Spectra in the columns or rows of delimited text, which includes the exports of ASD's software."""
+"""Spectra in delimited text. Every layout is read as one: headings, then a row for each band.
+
+- Columns: one column lists the bands, and each other is a spectrum.
+- Rows: the same, turned.
+- Pairs: several columns of wavelengths, each for the spectra on its right.
+- Bare: nothing lists the bands, which run along the side that has no names, or else the longer one.
+"""
 
 import re
-from pathlib import Path
+from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import Cells, as_name, is_numeric, split_cells
+from grca_cli.formats.files import Found
 from grca_cli.formats.libraries import axes
-from grca_cli.formats.libraries.body import axis_column, band_rows
+from grca_cli.formats.libraries.axes import Axis, Column, heading_test
 from grca_cli.formats.libraries.layout import Sheet, find_sheet
-from grca_cli.formats.libraries.spectra import Spectra, check_size, numbered_names
+from grca_cli.formats.libraries.spectra import Spectra, check_size, quantity_in, read_library_text, with_numbers
 from grca_cli.formats.wavelengths import counts_bands, to_nanometres, unit_in
 from grca_cli.model import Array, Notice
+from grca_cli.wording import some
 
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.I)
-_PERCENT = re.compile(r"[(\[ ]%[)\]]?$|^%$|\(percent(age)?\)", re.I)
-_GENERIC_NAME = re.compile(r"(reflectance|reflect|refl?|value|y|r)?\W*(percent)?\W*", re.I)
-
-
-def _column_values(path: Path, table: Cells, sheet: Sheet, body: range, place: int) -> Array | None:
-    """None for a column of text or of blanks."""
-    values = [table.number(sheet.cells[row][place]) for row in body]
-    if None not in values:
-        column = np.array(values)
-        return None if np.isnan(column).all() else column
-    if 2 * values.count(None) > len(values):
-        return None
-    row = body[values.index(None)]
-    raise InputError(
-        f"{path}, line {sheet.line(row, place)} has {sheet.cells[row][place][:40]!r} where a number belongs. "
-        "Correct it, or leave the cell empty to mark a gap."
-    )
+_PERCENT = re.compile(r"[(\[ ]%[)\]]?$|^%R?$|\(percent(age)?\)", re.I)
+_is_generic = heading_test(r"(reflectance|reflect|refl?|value|y|r)? ?(percent)?$")
+_is_total = heading_test(r"((grand )?totals?|sum)$")
+_describes_bands = heading_test(rf"(fwhm|bandpass|bbl|good wavelengths?)( ({axes.UNIT}))?$")
+_may_be_widths = heading_test(rf"((band ?)?width|resolution)( ({axes.UNIT}))?$")
+_is_raw_reading = heading_test(r"(white )?(reference|ref|target|tgt)$")
 
 
-def _name_row(labels: list[list[str]], axis: int | None, places: list[int], turned: bool) -> list[str] | None:
-    def merit(row: list[str]) -> tuple[bool, ...]:
-        corner = row[axis or 0]
-        texts = [row[place] for place in places]
-        return (
-            any(texts),
-            axis is not None and axes.names_spectra(corner),
-            not all(map(is_numeric, texts)) if turned else not all(_GENERIC_NAME.fullmatch(text) for text in texts),
-            not turned and (axes.names_wavelengths(corner) or axes.names_band_numbers(corner)),
-            all(texts),
-        )
-
-    # Among equals, the first column of labels; or the header nearest to the numbers, under any titles.
-    return max(labels if turned else reversed(labels), key=merit, default=None)
+def read_table(file: Found) -> list[Spectra]:
+    sheet = find_sheet(file.path, split_cells(file.path, read_library_text(file.path)))
+    found = sheet.axes
+    # A column of wavelengths that repeats the one before starts no new set.
+    starts = list(found)[:1] + [b for a, b in pairwise(found) if not np.array_equal(found[a].values, found[b].values)]
+    spans = pairwise([0, *starts[1:], len(sheet.columns)])
+    sets = [[place for place in range(*span) if place not in found] for span in spans]
+    return [_read_set(sheet, places, at) for places, at in zip(sets, starts or [0], strict=True)]
 
 
-def _spectrum_columns(
-    path: Path, table: Cells, sheet: Sheet, body: range, axis: int | None
-) -> tuple[dict[int, Array], list[str]]:
-    """The values of each column that holds a spectrum, and the headings of those that only seem to."""
-    columns: dict[int, Array] = {}
-    skipped = []
-    for place in range(len(sheet.cells[0])):
-        headings = [row[place] for row in sheet.cells[: body.start]]
-        if place == axis or any(axes.names_auxiliary(cell) or axes.names_band_numbers(cell) for cell in headings[-1:]):
-            continue
-        if axis is not None and any(len(cell) > 4 and axes.names_wavelengths(cell) for cell in headings[-1:]):
-            if any(row[place] != row[axis] for row in sheet.cells[body.start : body.stop]):
-                raise InputError(f"{path} has several different columns of wavelengths. Save each in its own file.")
-            continue
-        values = _column_values(path, table, sheet, body, place)
-        if values is None or (len(columns) > 1 and any(_TOTAL.fullmatch(cell) for cell in headings)):
-            skipped += [cell for cell in headings if cell][:1]
-        elif not (axis is not None and place < axis and counts_bands(values)):
-            columns[place] = values
-    lone = next(iter(columns.values())) if axis is None and len(columns) == 1 else None
-    if not columns or (lone is not None and lone.min() > 100 and axes.looks_like_wavelengths(lone)):
-        raise InputError(f"{path} has no column of numbers beside its bands, so it holds no spectra. Check the file.")
-    check_size(path, len(body), len(columns))
-    return columns, skipped
-
-
-def _wavelengths(
-    path: Path, table: Cells, sheet: Sheet, body: range, axis: int
-) -> tuple[Array | None, tuple[Notice, ...]]:
-    centres = [axes.band_label(table, sheet.cells[row][axis]) or 0.0 for row in body]
-    hints = [row[axis] for row in reversed(sheet.cells[: body.start + 1])]
-    unit = next((hint for hint in hints if unit_in(hint) not in (None, "index")), "")
-    wavelengths, _, notices = to_nanometres(path, centres, unit)
-    return wavelengths, notices
-
-
-def read_table(path: Path, text: str) -> Spectra:
-    table = split_cells(path, text)
-    sheet = find_sheet(path, table)
-    axis, has_wavelengths = axis_column(table, sheet.cells)
-    body = band_rows(path, table, sheet, axis)
-    labels = sheet.cells[: body.start] + (sheet.cells[body.stop :] if sheet.turned else [])
-    columns, skipped = _spectrum_columns(path, table, sheet, body, axis)
-    places = list(columns)
-    wavelengths, notices = (
-        _wavelengths(path, table, sheet, body, axis) if axis is not None and has_wavelengths else (None, ())
-    )
-    if skipped:
-        message = f"Passed over {', '.join(map(repr, skipped[:8]))} in {path}: a total, text or blank is no spectrum."
-        notices += (Notice("not_spectra", message),)
-    named = _name_row(labels, axis, places, sheet.turned)
-    names = [as_name(named[place]) if named else "" for place in places]
-    if len(names) == 1 and _GENERIC_NAME.fullmatch(names[0]):
-        names = [""]
-    if named is None and len(names) > 1 and table.rows[0].line < sheet.lines[0]:
+def _read_set(sheet: Sheet, places: list[int], at: int) -> Spectra:
+    """The spectra among the columns `places`. The column `at` lists their bands, if any does."""
+    path, axis, body = sheet.path, sheet.axes.get(at), _body(sheet, places, at)
+    spectra, notices = _spectrum_columns(sheet, places, at, body)
+    keys, first = sheet.columns[at], sheet.columns[next(iter(spectra))]
+    keys = ("",) * len(keys) if at in spectra else keys
+    outside = [*range(body.start), *range(body.stop, len(keys) * sheet.turned)]
+    labels = [(keys[row], [sheet.columns[place][row] for place in spectra]) for row in outside]
+    if not labels and len(spectra) > 1 and sheet.table.rows[0].line < sheet.lines[0]:
         message = f"{path} has no header with one cell for each column, so its spectra are numbered. Quote the names."
-        notices = (*notices, Notice("unnamed_spectra", message))
-    in_percent = any(all(_PERCENT.search(row[place]) for place in places) for row in labels)
+        notices += (Notice("unnamed_spectra", message),)
+    wavelengths, bands = None, tuple(keys[body.start : body.stop])
+    if axis and axis.evidence:
+        unit = next((cell for cell in keys[body.start :: -1] if unit_in(cell) not in (None, "index")), "")
+        wavelengths, _, unit_notices = to_nanometres(path, axis.values, unit)
+        message = f"Took {keys[0]!r} in {path} for wavelengths. If it is a spectrum, add a column headed 'band'."
+        notices += unit_notices + (Notice("wavelength_column", message),) * axis.doubtful
+    in_percent = any(all(map(_PERCENT.search, cells)) for _, cells in labels)
     return Spectra(
         path,
         "table",
-        tuple(name or number for name, number in zip(names, numbered_names(path, len(names)), strict=True)),
-        np.column_stack(list(columns.values())),
+        with_numbers(path, _names(labels, sheet.turned) or [""] * len(spectra)),
+        np.column_stack(list(spectra.values())),
         wavelengths,
-        1.0 if sheet.cells[body.start][places[0]].endswith("%") else 100.0 if in_percent else None,
-        _label_columns(labels, axis, places),
+        1.0 if first[body.start].endswith("%") else 100.0 if in_percent else None,
+        {as_name(key): tuple(map(as_name, cells)) for key, cells in labels if key and not axes.names_wavelengths(key)},
         notices,
+        band_names=bands if wavelengths is None and all(bands) and not is_numeric(bands[0]) else (),
+        quantity=quantity_in(" ".join(first[: body.start])),
     )
 
 
-def _label_columns(labels: list[list[str]], axis: int | None, places: list[int]) -> dict[str, tuple[str, ...]]:
-    corner = 0 if axis is None else axis
-    return {
-        as_name(row[corner]): tuple(as_name(row[place]) for place in places)
-        for row in labels
-        if corner not in places and row[corner] and not axes.names_wavelengths(row[corner])
-    }
+def _body(sheet: Sheet, places: list[int], at: int) -> range:
+    """The rows that hold a band each. Any other row that seems to is an error."""
+    table, rows = sheet.table, list(zip(*(sheet.columns[place] for place in places[:50]), strict=True))
+    if at in sheet.axes:
+        body = sheet.axes[at].body
+        holds = [row in body or _is_band(table, sheet.columns[at], row, body, rows[row]) for row in range(len(rows))]
+    else:
+        texts = [sum(table.number(cell) is None for cell in row) for row in rows]
+        holds = [not count or sum(map(is_numeric, row)) > count for row, count in zip(rows, texts, strict=True)]
+        holds[0] &= len(places) == 1 or rows[0] not in [tuple(map(str, range(n, n + len(rows[0])))) for n in (0, 1)]
+        body = axes.longest_run(holds)
+        holds = [] if sheet.turned else holds  # columns of numbers may be among the labels
+    if not body:
+        raise InputError(f"{sheet.path} has no rows of numbers under its headings. Is it the right file?")
+    for row, held in enumerate(holds):
+        if held and row not in body and all(map(is_numeric, rows[row])):
+            raise sheet.fault(at, body.start - 1 if row < body.start else body.stop, "; a file may hold only one table")
+    return body
+
+
+def _is_band(table: Cells, keys: Column, row: int, body: range, values: Column) -> bool:
+    """Whether a row outside the body is headed like a band, or adjoins it under a blank or mistyped wavelength."""
+    style, number = axes.label(table, key := keys[row])
+    if style:
+        return style == axes.label(table, keys[body.start])[0] and number not in axes.PADDING
+    mistyped = table.number(key) is not None or key[0] == "#" or any(is_numeric(w) and w[2:] for w in key.split())
+    return mistyped and row in (body.start - 1, body.stop) and any((table.number(value) or 0) % 1 for value in values)
+
+
+def _spectrum_columns(
+    sheet: Sheet, places: list[int], at: int, body: range
+) -> tuple[dict[int, Array], tuple[Notice, ...]]:
+    heads = {place: [cell for cell in sheet.columns[place][: body.start] if cell] or [""] for place in places}
+    numeric = {place: values for place in places if (values := _numbers(sheet, place, body)) is not None}
+    others = {place for place in numeric if quantity_in(" ".join(heads[place]))}
+    if any(heads[place][-1].lower().startswith("reflect") for place in numeric):
+        others |= {place for place in numeric if _is_raw_reading(heads[place][-1])}
+    axis, spectra = sheet.axes.get(at), dict[int, Array]()
+    skipped = [heads[place][0] for place in places if place not in numeric and place > at and heads[place][0]]
+    for place, values in numeric.items():
+        heading = heads[place][-1]
+        numbers_bands = (axes.names_bands(heading) and not np.any(values % 1)) or (place < at and counts_bands(values))
+        are_widths = _may_be_widths(heading) and _are_widths(values, axis, numeric.values())
+        is_total = len(spectra) > 1 and any(map(_is_total, heads[place]))
+        if are_widths or is_total or (place in others and len(others) < len(numeric)):
+            skipped.append(heading)
+        elif not (numbers_bands or _describes_bands(heading)):
+            spectra[place] = values
+    lone = axes.read_axis(sheet.table, sheet.columns[at], 0) if list(spectra) == [at] else None
+    if not spectra or (lone and lone.evidence and lone.values.min() > 100):
+        raise InputError(f"{sheet.path} has no column of numbers beside its bands, so it holds no spectra. Check it.")
+    check_size(sheet.path, len(body), len(spectra))
+    message = f"Passed over {some(map(repr, skipped))} in {sheet.path}, as text, totals, band widths or raw readings."
+    return spectra, (Notice("not_spectra", message),) * bool(skipped)
+
+
+def _numbers(sheet: Sheet, place: int, body: range) -> Array | None:
+    """None for a column of text or of blanks."""
+    values = list(map(sheet.table.number, sheet.columns[place][body.start : body.stop]))
+    if 0 < 2 * values.count(None) <= len(values):
+        raise sheet.fault(place, body[values.index(None)], ", or leave the cell empty to mark a gap")
+    return None if None in values or np.isnan(column := np.array(values)).all() else column
+
+
+def _are_widths(values: Array, axis: Axis | None, columns: Iterable[Array]) -> bool:
+    """Whether they are all equal, or about a step between bands, or far above the other columns."""
+    middle, step = np.nanmedian(values), np.median(np.abs(np.diff(axis.values))) if axis and len(values) > 1 else 0
+    level = max((np.nanmax(column) for column in columns if column is not values), default=np.inf)
+    return bool(np.nanmin(values) == np.nanmax(values) or step / 2 <= middle <= 3 * step or middle > 2 * level)
+
+
+def _names(labels: list[tuple[str, list[str]]], turned: bool) -> list[str]:
+    def merit(label: tuple[str, list[str]]) -> tuple[bool, ...]:
+        key, cells = label
+        telling = not all(map(is_numeric if turned else _is_generic, cells))
+        heads_bands = not turned and (axes.names_wavelengths(key) or axes.names_bands(key))
+        return any(cells), axes.names_spectra(key), telling, heads_bands, all(cells)
+
+    # Among equals, the first column of labels; or the header nearest to the numbers, under any titles.
+    names = max(labels if turned else reversed(labels), key=merit, default=("", []))[1]
+    return [] if len(names) == 1 and _is_generic(names[0]) else list(map(as_name, names))

@@ -7,9 +7,9 @@ from pathlib import Path
 from grca_cli import limits
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import as_name
-from grca_cli.formats.files import usgs_wavelength_files
+from grca_cli.formats.files import Found, usgs_wavelength_files
 from grca_cli.formats.libraries.numbers import read_numbers
-from grca_cli.formats.libraries.spectra import Spectra, numbered_names
+from grca_cli.formats.libraries.spectra import Spectra, read_library_text, with_numbers
 from grca_cli.formats.text import read_text
 from grca_cli.formats.wavelengths import to_nanometres
 from grca_cli.model import Array
@@ -24,9 +24,9 @@ def _record(path: Path, text: str) -> tuple[str, Array]:
     return as_name(lines[start].partition(":")[2]), read_numbers(path, lines, start + 1, 1)
 
 
-def read_usgs(path: Path, text: str) -> Spectra:
-    title, values = _record(path, text)
-    name = _INSTRUMENT_AND_QUANTITY.sub("", title) or numbered_names(path, 1)[0]
+def read_usgs(found: Found) -> list[Spectra]:
+    title, values = _record(path := found.path, read_library_text(found.path))
+    names = with_numbers(path, [_INSTRUMENT_AND_QUANTITY.sub("", title)])
     candidates = {
         file: _record(file, read_text(file, limits.HEADER_BYTES, "a list of wavelengths"))[1][:, 0]
         for file in usgs_wavelength_files(path)
@@ -36,4 +36,4 @@ def read_usgs(path: Path, text: str) -> Spectra:
         files = " and ".join(file.name for file in fitting.values())
         raise InputError(f"{path} could have the wavelengths of {files}. Keep only the right one beside it.")
     wavelengths = next((to_nanometres(file, candidates[file], "um")[0] for file in fitting.values()), None)
-    return Spectra(path, "USGS", (name,), values.copy(), wavelengths, 1.0)
+    return [Spectra(path, "USGS", names, values.copy(), wavelengths, 1.0)]

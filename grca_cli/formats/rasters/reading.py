@@ -15,7 +15,7 @@ from grca_cli.model import Array, Grid, Window
 
 class Raster:
     def __init__(self, path: Path) -> None:
-        if identify(path)[0] in ("matlab", "hdf5"):
+        if identify(path).container in ("matlab", "hdf5"):
             raise InputError(f"{path} is not a GeoTIFF or an ENVI image, which a map must be. Convert it.")
         self.path = path
         self._cube = open_cube(path)

@@ -10,7 +10,7 @@ import numpy as np
 from grca_cli.errors import GrcaError, InputError
 from grca_cli.formats.cubes import Cube, open_cube
 from grca_cli.formats.cubes.envi import EnviCube
-from grca_cli.formats.files import aside, sync, sync_folder
+from grca_cli.formats.files import Found, aside, sync, sync_folder
 from grca_cli.formats.rasters.envi import write_envi
 from grca_cli.model import Array, Grid, Window
 
@@ -99,12 +99,12 @@ def _write(
     """Write the files and open them again."""
     if len(files) == 2:
         write_envi(files[0], files[1], grid, names, blocks, dtype, wavelengths)
-        return EnviCube(files[0], files[0], files[1])
+        return EnviCube(Found(files[0], "envi", *files))
     from grca_cli.formats.cubes.geotiff import GeoTiffCube
     from grca_cli.formats.rasters.geotiff import write_geotiff
 
     write_geotiff(files[0], grid, names, blocks, dtype, wavelengths, compress)
-    return GeoTiffCube(files[0], files[0], None)
+    return GeoTiffCube(Found(files[0], "tiff", files[0]))
 
 
 def _checksum(values: Array) -> int:
