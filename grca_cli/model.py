@@ -115,18 +115,38 @@ class Library:
     endmembers: Array  # (bands, materials) float64: each material's mean spectrum
     members: Array  # (bands, spectra) float64: every spectrum
     labels: Array  # (spectra,): the material of each member
+    wavelengths: Array | None = None
+
+    @property
+    def spare_spectra(self) -> int:
+        """Those beyond the first of each class, from which a class's variation can be learnt."""
+        return len(self.labels) - len(self.names)
 
     @property
     def is_shade(self) -> Array:
         """For each material, whether it reflects next to nothing: under a thousandth of the brightest."""
         return abs(self.endmembers).max(axis=0) < 1e-3 * abs(self.endmembers).max()
 
+    def only(self, spectra: Array) -> Library:
+        """With some of the spectra, among which each class must have one."""
+        return Library.of(self.names, self.members[:, spectra], self.labels[spectra], self.wavelengths)
+
+    def thinned(self, most: int) -> Library:
+        """With about `most` spectra or fewer, taken evenly from each class."""
+        import numpy as np
+
+        groups = [np.flatnonzero(self.labels == label) for label in range(len(self.names))]
+        each = max(1, most // len(groups))
+        return (
+            self if len(self.labels) <= most else self.only(np.hstack([one[:: -(-len(one) // each)] for one in groups]))
+        )
+
     @classmethod
-    def of(cls, names: Sequence[str], members: Array, labels: Array) -> Library:
+    def of(cls, names: Sequence[str], members: Array, labels: Array, wavelengths: Array | None = None) -> Library:
         import numpy as np
 
         means = [members[:, labels == label].mean(axis=1) for label in range(len(names))]
-        return cls(tuple(names), np.column_stack(means), np.ascontiguousarray(members), labels)
+        return cls(tuple(names), np.column_stack(means), np.ascontiguousarray(members), labels, wavelengths)
 
 
 @dataclass(frozen=True)

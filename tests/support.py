@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -28,12 +29,13 @@ def materials_of(spectra, labels=None):
     return Library.of([f"m{label}" for label in range(labels.max() + 1)], spectra, labels)
 
 
-def fit(cube, spectra, method="grca+", valid=None, labels=None, team=None, **given):
+def fit(cube, spectra, method="grca+", valid=None, labels=None, team=None, wavelengths=None, **given):
     """Fit (bands, rows, cols) as one tile."""
     valid = np.ones(cube.shape[1:], bool) if valid is None else valid
     settings = unmix_settings({}, {"method": method, **given})
+    settings = replace(settings, noise_model=settings.noise_model or lookup(method).noise_model)
     noise = settings.noise_variance and np.full(len(cube), settings.noise_variance)
-    fitter = lookup(method).load()(materials_of(spectra, labels), settings, noise)
+    fitter = lookup(method).load()(replace(materials_of(spectra, labels), wavelengths=wavelengths), settings, noise)
     patch = Patch(valid, np.ascontiguousarray(cube[:, valid], np.float32))
     task = Task(patch, np.ones(patch.count, bool), team or Team())
     return fitter.fit(task, fitter.calibrate(task))

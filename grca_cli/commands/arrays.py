@@ -28,7 +28,7 @@ def unmix_arrays(cube: Any, endmembers: Any, settings: UnmixSettings, clock: Clo
     names = tuple(f"material_{index + 1}" for index in range(endmembers.shape[1]))
     library = with_gaps(Spectra(Path("endmembers"), "array", names, endmembers))
     with open_team(settings.threads) as team:
-        work, notices, _ = prepare(open_source(ArrayCube(Path("cube"), cube), settings), [library], settings)
+        work, notices, *_ = prepare(open_source(ArrayCube(Path("cube"), cube), settings), [library], settings)
         maps, _, findings = unmix_scene(work, MemoryStore(), clock, team)
     public = (layer for layer in work.method.layers() if layer.public)
     found = {layer.name: np.moveaxis(maps.read(layer, work.scene.grid.whole), 0, 2) for layer in public}

@@ -37,8 +37,6 @@ def carry_out(request: Request, prepared: Prepared, held: Held, clock: Clock, te
     folder, earlier = request.folder, held.manifest if held.same else None
     if earlier is None:
         folder.clear(held.manifest)
-    else:  # a run keeps its tiles, even if another release would choose others
-        prepared = prepared._replace(work=replace(prepared.work, tile_size=earlier.settings["tile_size"]))
     manifest, started = _manifest(request, prepared, earlier), time.perf_counter()
     store = FolderStore(
         folder, identity.stamp(manifest.identity), identity.Watch(request.files, request.identity["content"])
@@ -79,16 +77,17 @@ def _failure(request: Request, error: OSError | GrcaError) -> GrcaError:
 
 def _manifest(request: Request, prepared: Prepared, earlier: Manifest | None) -> Manifest:
     work = prepared.work
-    settings = replace(request.settings, tile_size=work.tile_size)
+    settings = replace(work.method.settings, tile_size=work.tile_size)
     kept = [key for key in settings_of(settings) if key not in ("overwrite", "restart")]
     new = Manifest(
         status="running",
         settings={key: plain(getattr(settings, key)) for key in kept},
         inputs=prepared.description,
-        identity=request.identity_with(tile_size=work.tile_size),
+        identity=request.identity_with(tile_size=work.tile_size, noise_model=settings.noise_model),
         grid=work.scene.grid,
         tiles=len(work.tiles),
         default_tile_size=default_tile_size(work.method),
+        default_noise_model=prepared.default_noise_model,
         layers=work.method.layers(),
         files=result_files(request, prepared),
         warnings=warnings_in(prepared.notices),

@@ -1,5 +1,6 @@
 """Every check of `unmix` that can refuse the inputs. Nothing is written before these have passed."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Prepared(NamedTuple):
     work: Work
     notices: list[Notice]
     description: dict[str, Any]  # of the inputs, for run.json
+    default_noise_model: str
 
 
 def prepare_files(cube: Path, settings: UnmixSettings) -> Prepared:
@@ -47,9 +49,13 @@ def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Pr
             f"next to nothing. Such shade has no defined abundance in {settings.method}. Leave it out with --material, "
             f"or use a method whose abundances sum to 1: {some(name for name in METHODS if METHODS[name].sums_to_one)}."
         )
-    method = entry.load()(inputs.library, settings, _band_noise(settings, inputs.source))
+    usual = entry.default_noise_model(varied=inputs.library.spare_spectra > 0)
+    settings = replace(settings, noise_model=settings.noise_model or usual)
+    method = entry.load()(
+        replace(inputs.library, wavelengths=inputs.source.wavelengths), settings, _band_noise(settings, inputs.source)
+    )
     work = plan_work(inputs.source, method, inputs.sample)
-    return Prepared(work, inputs.notices + work.notices, inputs.description)
+    return Prepared(work, inputs.notices + work.notices, inputs.description, usual)
 
 
 def _band_noise(settings: UnmixSettings, source: Source) -> Array | None:

@@ -28,7 +28,7 @@ def _complete(request: Request, clock: Clock) -> bool:
         from grca_cli.compiled.team import open_team
 
         team = stack.enter_context(open_team(request.settings.threads))
-        prepared = prepare_files(request.cube, request.settings)
+        prepared = prepare_files(request.cube, request.continuing(request.held()))
         results = result_files(request, prepared)
         if not locked:
             if not folder.lock.exists():  # or else another process has begun meanwhile, and its files are no clash

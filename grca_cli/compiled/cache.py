@@ -20,8 +20,8 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 _ROOT = Path(__file__).parents[2]
-# `model` has only types, and is passed over so that a new one compiles nothing again.
-_IMPORT = re.compile(r"^from (grca_cli(?!\.model\b)[\w.]*) import (\([^)]*\)|.*)", re.M)
+# `model` has only types, and kernels get their priors as arguments. Edits to those two compile nothing again.
+_IMPORT = re.compile(r"^from (grca_cli\.(?!model\b)[\w.]*) import (\([^)]*\)|.*)", re.M)
 
 
 def _digest(*parts: object) -> str:

@@ -7,19 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grca_cli import priors
 from grca_cli.compiled.functions import exp, log, multiply, sqrt
 from grca_cli.compiled.kernel import kernel, routine
 from grca_cli.compiled.lanes import Lanes, lanes, maximum, scratch, spread, where, zeros
 from grca_cli.model import Array, Library
 
 QUANTILES = (0.05, 0.95)
-_DIMENSIONS = 20
-_SHADE = 0.2  # the standard deviation of the brightness
-_TAILS = 4.0  # Student's degrees of freedom
-_TEMPER = 2.0  # the likelihood is raised to 1 / _TEMPER, since no library holds every spectrum of a class
-_BORROWED = {1: 1.0, 2: 0.5}  # how much of a small class's spread is the pooled one; otherwise _SHRINK
-_SHRINK = 0.1
-_ODDS_OF_ONE_MORE_CLASS = 0.6
 
 
 class Clouds(NamedTuple):
@@ -38,6 +32,7 @@ class Candidates(NamedTuple):
     centres: Array  # (candidates, dimensions): root @ mean
     log_weights: Array  # the prior's, and the normalising constant
     copies: Array  # a pure class is drawn many times, and weighed once
+    likelihood: tuple[float, float]  # its tails and its temper
 
 
 class Estimates(NamedTuple):
@@ -71,14 +66,14 @@ def band_variances(library: Library, spectra: Array) -> Array:
 
 def fit_clouds(library: Library, variances: Array) -> Clouds:
     deviations = np.sqrt(variances)[:, None]
-    basis = np.linalg.svd(library.members / deviations, full_matrices=False)[0][:, :_DIMENSIONS]
+    basis = np.linalg.svd(library.members / deviations, full_matrices=False)[0][:, : priors.CLOUD_DIMENSIONS]
     reducer = (basis / deviations).T
     means, spreads = reducer @ library.endmembers, [reducer @ spread for spread in _spreads(library)]
     pooled = sum(part @ part.T for part in spreads) / max(1, len(library.labels) - len(spreads))
     power = (means**2).sum(axis=0)
     covariances = []
     for part, relative_power in zip(spreads, power / power.mean(), strict=True):
-        borrowed = _BORROWED.get(part.shape[1], _SHRINK)
+        borrowed = {1: 1.0, 2: priors.CLOUD_BORROWING_OF_TWO}.get(part.shape[1], priors.CLOUD_BORROWING)
         covariances.append(
             (1 - borrowed) * part @ part.T / max(1, part.shape[1] - 1) + borrowed * relative_power * pooled
         )
@@ -89,13 +84,13 @@ def _moments(clouds: Clouds, fractions: Array) -> tuple[Array, Array]:
     """The mean and covariance of a pixel, for each row of `fractions`."""
     means = fractions @ clouds.means.T
     covariances = np.tensordot(fractions**2, clouds.covariances, 1) + np.eye(len(clouds.means))
-    return means, covariances + _SHADE**2 * means[:, :, None] * means[:, None]
+    return means, covariances + priors.CLOUD_SHADE**2 * means[:, :, None] * means[:, None]
 
 
 def draw_candidates(clouds: Clouds, count: int, generator: np.random.Generator) -> Candidates:
     """From the prior: a few classes, fewer more likely, with fractions uniform on their simplex."""
     classes = clouds.means.shape[1]
-    odds = _ODDS_OF_ONE_MORE_CLASS ** np.arange(classes)
+    odds = priors.CLOUD_ODDS_OF_ONE_MORE ** np.arange(classes)
     odds /= odds.sum()
     mixed = round(count * (1 - odds[0]))
     # The number of classes follows its odds exactly, which spares that part of the sampling error.
@@ -112,10 +107,16 @@ def draw_candidates(clouds: Clouds, count: int, generator: np.random.Generator) 
         roots.append(np.triu(root).astype(np.float32))
         centres.append(np.einsum("cij,cj->ci", root, means))
     upper = np.concatenate(roots)
-    log_weights = np.log(copies) + np.log(upper.diagonal(axis1=1, axis2=2)).sum(axis=1) / _TEMPER
-    numbers = (part.astype(np.float32) for part in (np.concatenate(centres), log_weights, copies))
+    log_weights = np.log(copies) + np.log(upper.diagonal(axis1=1, axis2=2)).sum(axis=1) / priors.CLOUD_TEMPER
+    centred, weights, copied = (part.astype(np.float32) for part in (np.concatenate(centres), log_weights, copies))
     return Candidates(
-        fractions.astype(np.float32), np.ascontiguousarray(fractions.argsort(axis=0, kind="stable").T), upper, *numbers
+        fractions.astype(np.float32),
+        np.ascontiguousarray(fractions.argsort(axis=0, kind="stable").T),
+        upper,
+        centred,
+        weights,
+        copied,
+        (priors.CLOUD_TAILS, priors.CLOUD_TEMPER),
     )
 
 
@@ -124,7 +125,7 @@ def weigh_candidates(
     first: int, last: int, candidates: Candidates, pixels: Array, result: Estimates, space: Array
 ) -> None:
     """`pixels` is a lane array of (blocks, dimensions), and `space` one of (candidates,)."""
-    count, dimensions = candidates.centres.shape
+    (count, dimensions), (tails, temper) = candidates.centres.shape, candidates.likelihood
     estimates, weights, white = lanes(result), lanes(space), scratch(dimensions)
     for block in range(first, last):
         highest = spread(-1e30)
@@ -134,7 +135,7 @@ def weigh_candidates(
             for index in range(dimensions):
                 gap = white[index] - candidates.centres[candidate, index]
                 distance += gap * gap
-            score = candidates.log_weights[candidate] - (_TAILS + dimensions) / 2 / _TEMPER * log(_TAILS + distance)
+            score = candidates.log_weights[candidate] - (tails + dimensions) / 2 / temper * log(tails + distance)
             weights[candidate], highest = score, maximum(highest, score)
         total, squares = spread(0.0), spread(0.0)
         for candidate in range(count):
@@ -170,4 +171,4 @@ def explain(clouds: Clouds, fractions: Array, pixels: Array) -> tuple[Array, Arr
     """Given their fractions, the pixels' expected brightness and noise-free coordinates. Pixels run along rows."""
     means, covariances = _moments(clouds, fractions)
     noise = np.linalg.solve(covariances, (pixels - means)[..., None])[..., 0]
-    return 1 + _SHADE**2 * (means * noise).sum(axis=1), pixels - noise
+    return 1 + priors.CLOUD_SHADE**2 * (means * noise).sum(axis=1), pixels - noise

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from grca_cli.compiled.kernel import inline, kernel, routine
-from grca_cli.model import Array
+from grca_cli.maths.linear import span
+from grca_cli.model import Array, Library
 
 LINEAR, FAN, GENERALISED, POST_NONLINEAR, MULTILINEAR, HAPKE = range(6)
 BRIGHTEST_REFLECTANCE = 1.2  # above it, models that rest on reflectance being at most 1 have no meaning
+_MOST_FOR_PRODUCTS = 16  # materials; more have too many products to be worth spanning
 
 
 class Mixing(NamedTuple):
@@ -51,6 +53,16 @@ def term_names(names: Sequence[str]) -> list[str]:
 def rca_design(endmembers: Array) -> Array:
     """The paper's G: the endmembers, then sqrt(2) m_i * m_j for each pair, then each m_i * m_i."""
     return np.hstack([endmembers, math.sqrt(2) * pair_products(endmembers), endmembers**2])
+
+
+def mixture_span(endmembers: Array) -> Array:
+    """Columns whose span holds nearly every mixture of the endmembers, linear or not."""
+    return rca_design(endmembers) if endmembers.shape[1] <= _MOST_FOR_PRODUCTS else span(endmembers)
+
+
+def library_span(library: Library) -> Array:
+    """The same, with the leading ways in which the library's spectra vary."""
+    return np.hstack([mixture_span(library.endmembers), span(library.thinned(500).members)[:, :20]])
 
 
 def _model(kind: int, endmembers: Array, size: int, *columns: Array) -> Mixing:

@@ -57,3 +57,9 @@ def hidden_variances(endmembers: Array, abundances: Array, model_error: Array) -
     own, fractions, sums = axes**2 @ variances, abundances / total, axes.sum(axis=0)
     of_fractions = (own - 2 * fractions * (axes * sums @ variances) + fractions**2 * (sums**2 @ variances)) / total**2
     return own, np.clip(of_fractions, 0, _FLAT_VARIANCE)
+
+
+def widened(deviations: Array, seen: float) -> Array:
+    """Standard deviations under the whole error, from those under the share that is seen. A flat prior bounds them."""
+    more = deviations**2 * (1 / seen - 1)
+    return np.asarray(np.sqrt(deviations**2 + more / (1 + more / _FLAT_VARIANCE)))

@@ -19,9 +19,13 @@ class Entry(NamedTuple):
     options: tuple[str, ...]  # the fields of ModelSettings that it can use
     most_materials: int
     noise_model: str = "white"
+    varied_noise_model: str | None = None  # in its place where classes have several spectra
     groups_equal_names: bool = False
     detects: bool = False  # whether it gives a probability of nonlinear mixing
     sums_to_one: bool = False  # without which shade has no defined abundance
+
+    def default_noise_model(self, varied: bool) -> str:
+        return (varied and self.varied_noise_model) or self.noise_model
 
     def load(self) -> type[Method]:
         module, name = self.home.split(".")
@@ -35,9 +39,11 @@ _GAMMA = (*_CHAIN, "smoothness", "kernel", "etas")
 _ANGLES = (*_NOISE, "incidence", "emission")
 
 METHODS = {
-    "grca+": Entry("gamma_rca.PositiveGammaRca", _GAMMA, 16, detects=True),
-    "grca": Entry("gamma_rca.GammaRca", _GAMMA, 16, detects=True),
-    "rca": Entry("potts_rca.PottsRca", (*_CHAIN, "levels", "granularity"), 16, detects=True),
+    "grca+": Entry("gamma_rca.PositiveGammaRca", _GAMMA, 16, varied_noise_model="library", detects=True),
+    "grca": Entry("gamma_rca.GammaRca", _GAMMA, 16, varied_noise_model="library", detects=True),
+    "rca": Entry(
+        "potts_rca.PottsRca", (*_CHAIN, "levels", "granularity"), 16, varied_noise_model="library", detects=True
+    ),
     "ncls": Entry("least_squares.Ncls", _NOISE, 500),
     "fcls": Entry("least_squares.Fcls", _NOISE, 500, sums_to_one=True),
     "gbm": Entry("least_squares.Gbm", _NOISE, 16, sums_to_one=True),
@@ -45,8 +51,10 @@ METHODS = {
     "nm": Entry("least_squares.Nm", _NOISE, 24),
     "hapke": Entry("least_squares.Hapke", _ANGLES, 500, sums_to_one=True),
     "mlm": Entry("least_squares.Mlm", _NOISE, 64, sums_to_one=True),
-    "auto": Entry("auto.Auto", _ANGLES, 12, noise_model="correlated", detects=True),
+    "auto": Entry("auto.Auto", _ANGLES, 12, noise_model="correlated", varied_noise_model="library", detects=True),
     "bundles": Entry("bundles.Bundles", (), 12, groups_equal_names=True, sums_to_one=True),
+    "adaptive": Entry("adaptive.Adaptive", (), 30, groups_equal_names=True, detects=True, sums_to_one=True),
+    "mesma": Entry("mesma.Mesma", ("most_classes", "least_gain"), 100, groups_equal_names=True, sums_to_one=True),
 }
 
 
@@ -60,7 +68,7 @@ def lookup(name: str) -> Entry:
 
 
 def unmix_settings(stored: dict[str, Any], given: dict[str, Any]) -> UnmixSettings:
-    """Merge a config file's values with those given outright, and fill in the defaults that depend on others."""
+    """Merge a config file's values with those given outright, and fill in the burn-in."""
     values = stored | given
     method = values.get("method", UnmixSettings.method)
     entry = lookup(method)
@@ -73,4 +81,4 @@ def unmix_settings(stored: dict[str, Any], given: dict[str, Any]) -> UnmixSettin
         raise InputError(
             f"--burn-in {settings.discarded} leaves no draws of --iterations {settings.iterations}. Make it smaller."
         )
-    return replace(settings, burn_in=settings.discarded, noise_model=settings.noise_model or entry.noise_model)
+    return replace(settings, burn_in=settings.discarded)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grca_cli.compiled.team import Team
 from grca_cli.maths import mixing
 from grca_cli.maths.evidence import Posterior, Prior, infer, positive_prior, simplex_prior
-from grca_cli.maths.linear import project, triangularise
+from grca_cli.maths.linear import project
 from grca_cli.maths.mixing import Mixing, spectra_of
-from grca_cli.maths.noise import ALREADY_WHITE, Noise, estimate_noise
+from grca_cli.maths.noise import ALREADY_WHITE, Noise, in_albedo, white_frame
 from grca_cli.maths.residuals import hidden_variances, smooth_energy
 from grca_cli.methods.base import ENERGY, NONLINEAR_PROBABILITY, Calibration, Fit, Method, Task
 from grca_cli.model import NOTE, Array, Layer, Library, Notice, Role
@@ -51,6 +52,7 @@ class AutoCalibration(Calibration):
 
 class Auto(Method[AutoCalibration]):
     halo = 8
+    smooth_under = ("correlated", "library")
     calibration_type = AutoCalibration
 
     def __init__(self, library: Library, settings: UnmixSettings, band_noise: Array | None = None) -> None:
@@ -131,38 +133,47 @@ class Auto(Method[AutoCalibration]):
     def _weigh(self, task: Task, calibration: AutoCalibration) -> tuple[list[Posterior], Array, AutoCalibration]:
         """Each model's posterior, their weights (models, pixels), and the scene-wide parameters."""
         task = task if calibration.noise else task.for_learning()
-        noise = calibration.noise or self._noise(task)
-        spectra = task.patch.spectra
+        noise, spectra = calibration.noise or self.estimated_noise(task), task.patch.spectra
+        posteriors = self._compete(spectra, noise, task.team)
+        evidence, layout = np.array([posterior.evidence for posterior in posteriors]), Layout(task.patch.valid)
+        weights, shares = mean_field(layout, task.trusted, evidence, _GRANULARITY, calibration.model_shares, task.team)
+        for name, posterior, weight in zip(self.candidates, posteriors, weights, strict=True):
+            if not noise.is_diagonal and len(chosen := np.flatnonzero(weight > _NEGLIGIBLE)):
+                sharp = self._estimate(name, spectra[:, chosen], noise.narrowed, task.team)
+                chosen, parameters = chosen[sharp.evidence > -1e300], sharp.parameters[sharp.evidence > -1e300]
+                posterior.parameters[chosen, : parameters.shape[1]] = parameters
+        return posteriors, weights, AutoCalibration.of(noise, model_shares=shares)
+
+    def _compete(self, spectra: Array, noise: Noise, team: Team) -> list[Posterior]:
         # The polynomial models all lie in the span of G, so they are fitted in its few white coordinates.
-        basis = triangularise(noise.whiten(mixing.rca_design(self.endmembers)))[0]
-        projector = noise.projector(basis)
-        inside = project(projector, spectra, task.team)[0]
+        projector = white_frame(mixing.rca_design(self.endmembers), noise)[0]
+        inside = project(projector, spectra, team)[0]
 
         def white_energy(pixels: slice) -> Array:
             white = noise.whiten(spectra[:, pixels])
             return np.asarray(np.einsum("bp,bp->p", white, white))
 
-        outside = np.concatenate(task.team.map(white_energy, task.patch.count, _CHUNK)) - (inside**2).sum(axis=0)
+        outside = np.concatenate(team.map(white_energy, spectra.shape[1], _CHUNK)) - (inside**2).sum(axis=0)
         posteriors = []
         for model, prior in self.candidates.values():
             if model.polynomial:
-                posteriors.append(infer(model.transformed(projector), prior, inside, ALREADY_WHITE, task.team))
+                posteriors.append(infer(model.transformed(projector), prior, inside, ALREADY_WHITE, team))
                 posteriors[-1].evidence[:] -= outside / 2
             else:
-                posteriors.append(infer(model, prior, spectra, noise.filter(), task.team))
-        evidence = np.array([posterior.evidence for posterior in posteriors])
-        given = calibration.model_shares
-        weights, shares = mean_field(Layout(task.patch.valid), task.trusted, evidence, _GRANULARITY, given, task.team)
-        return posteriors, weights, AutoCalibration.of(noise, model_shares=shares)
+                posteriors.append(infer(model, prior, spectra, noise.filter, team))
+        return posteriors
 
-    def _noise(self, task: Task) -> Noise:
-        if noise := self.given_noise(task):
-            return noise
-        spectra = task.patch.spectra[:, task.trusted]
-        for design in (self.explained(), self.endmembers):
-            if len(design) > design.shape[1]:
-                return estimate_noise(spectra, design, correlated=False)
-        return Noise(np.full(len(spectra), 1e-4 * np.square(spectra, dtype=np.float64).mean() + 1e-12))
+    def _estimate(self, name: str, spectra: Array, noise: Noise, team: Team) -> Posterior:
+        """Hapke's model competes among reflectances, but errs among albedos, so its shares come from there."""
+        model, prior = self.candidates[name]
+        if name == "hapke":
+            noise = in_albedo(noise, self.endmembers, model.cosines)
+            spectra = mixing.albedo(spectra.astype(np.float64), model.cosines)
+            model, prior = mixing.linear(model.table.T), simplex_prior(model.materials)
+        if not model.polynomial:
+            return infer(model, prior, spectra, noise.filter, team)
+        projector = white_frame(model.table.T, noise)[0]
+        return infer(model.transformed(projector), prior, projector @ spectra, ALREADY_WHITE, team)
 
 
 def _average(weights: Array, means: Array, variances: list[Array]) -> tuple[Array, Array]:

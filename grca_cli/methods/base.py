@@ -8,14 +8,20 @@ from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 import numpy as np
 
 from grca_cli.compiled.team import Team
-from grca_cli.maths.linear import span
-from grca_cli.maths.mixing import rca_design
-from grca_cli.maths.noise import Noise, estimate_noise, in_proportion, leaves_spare_bands
+from grca_cli.errors import InputError
+from grca_cli.maths.mixing import library_span, mixture_span
+from grca_cli.maths.noise import (
+    Noise,
+    leaves_spare_bands,
+    noise_outside,
+    with_hidden_error,
+    with_seen_share,
+    with_variation,
+)
 from grca_cli.model import Array, Arrays, Layer, Library, Notice, Patch, Role
 from grca_cli.settings import UnmixSettings
 
 Pause: TypeAlias = Callable[[float, Callable[[], Arrays]], None]
-_MOST_FOR_PRODUCTS = 16  # materials; more have too many products to be worth spanning
 
 
 @dataclass(frozen=True)
@@ -49,19 +55,24 @@ class Calibration:
     noise_variance: Array | None = None
     model_error: Array | None = None  # the smooth error's variance and length
     model_error_shape: Array | None = None
+    noise_factors: Array | None = None
+    noise_seen: Array | None = None
 
     @classmethod
     def of(cls, noise: Noise | None, **more: Array) -> Self:
         if noise is None:
             return cls(**more)
-        return cls(noise.variances, np.array([noise.smooth, noise.length]), np.atleast_1d(noise.shape), **more)
+        error = np.array([noise.smooth, noise.length]), np.atleast_1d(noise.shape)
+        return cls(noise.variances, *error, noise.factors, None if noise.seen == 1 else np.array(noise.seen), **more)
 
     @property
     def noise(self) -> Noise | None:
         if self.noise_variance is None or self.model_error is None or self.model_error_shape is None:
             return None
         smooth, length = self.model_error.tolist()
-        return Noise(self.noise_variance, smooth, length, self.model_error_shape)
+        return Noise(
+            self.noise_variance, smooth, length, self.model_error_shape, self.noise_factors, float(self.noise_seen or 1)
+        )
 
     def arrays(self) -> Arrays:
         return {name: value for name, value in vars(self).items() if value is not None}
@@ -83,15 +94,21 @@ class Method(ABC, Generic[Learnt]):
     """Building one checks that it can take the library, and raises InputError if not."""
 
     halo: ClassVar[int] = 0  # pixels of context around a tile
+    own_error: ClassVar[bool] = False  # whether its intervals allow for all that a real library gets wrong
+    smooth_under: ClassVar[tuple[str, ...]] = ("correlated",)  # the noise models with which it fits a smooth error
     calibration_type: ClassVar[type[Calibration]] = Calibration
 
     def __init__(self, library: Library, settings: UnmixSettings, band_noise: Array | None = None) -> None:
         self.library, self.settings, self.band_noise = library, settings, band_noise
         self.names, self.endmembers = library.names, library.endmembers
         self.notices: list[Notice] = []
-        self.correlated = settings.noise_model == "correlated"
-        if self.correlated and not leaves_spare_bands(self.explained()):
-            self.correlated = False
+        self.correlated = settings.noise_model in self.smooth_under and leaves_spare_bands(self.explained())
+        if settings.noise_model == "library" and not library.spare_spectra:
+            raise InputError(
+                "--noise-model library needs several spectra for a class, and each has one. Group them with "
+                "--group-by (`grca info` lists the columns), or leave the option out."
+            )
+        if settings.noise_model == "correlated" and not self.correlated:
             message = (
                 f"{len(self.endmembers)} bands are too few to learn a model error for {len(self.names)} materials."
             )
@@ -104,7 +121,7 @@ class Method(ABC, Generic[Learnt]):
 
     def explained(self) -> Array:
         """Columns whose span holds nearly all that the library can explain."""
-        return rca_design(self.endmembers) if len(self.names) <= _MOST_FOR_PRODUCTS else span(self.endmembers)
+        return mixture_span(self.endmembers)
 
     def check(self, sample: Array) -> None:
         """Raise InputError if the method cannot take these (bands, pixels)."""
@@ -118,6 +135,9 @@ class Method(ABC, Generic[Learnt]):
 
     def spread_layers(self) -> list[Layer]:
         return [Layer("abundance_sd", self.names), Layer("fraction_sd", self.names, Role.FRACTION_SD)]
+
+    def quantile_layers(self) -> list[Layer]:
+        return [Layer("fraction_q05", self.names), Layer("fraction_q95", self.names)]
 
     @abstractmethod
     def calibrate(self, task: Task) -> Learnt:
@@ -133,11 +153,19 @@ class Method(ABC, Generic[Learnt]):
         return {"model_error": {"variance": noise.smooth, "length_in_bands": noise.length}}
 
     def given_noise(self, task: Task) -> Noise | None:
-        """The noise that the settings fix, or that is estimated once and for all because it is correlated."""
-        if self.correlated:
-            noise = estimate_noise(task.patch.spectra[:, task.trusted], self.explained(), True, self.band_noise)
-            return in_proportion(noise, self.endmembers)
-        return None if self.band_noise is None else Noise(self.band_noise)
+        """The noise that the settings fix, or that is estimated once and for all because it is not white."""
+        if not (self.correlated or self.settings.noise_model == "library"):
+            return None if self.band_noise is None else Noise(self.band_noise)
+        return self.estimated_noise(task)
+
+    def estimated_noise(self, task: Task) -> Noise:
+        spectra, library = task.patch.spectra[:, task.trusted], self.library
+        varies = self.settings.noise_model == "library"
+        designs = [library_span(library)] * varies + [self.explained(), self.endmembers]
+        noise = noise_outside(designs, spectra, self.correlated, self.band_noise)
+        noise = with_hidden_error(noise, self.endmembers) if noise.smooth else noise
+        noise = with_variation(noise, library) if varies else noise
+        return noise if noise.is_diagonal else with_seen_share(noise, spectra, self.explained())
 
 
 ENERGY = Layer("nonlinearity", ["energy"], Role.ENERGY)

@@ -6,6 +6,7 @@ from grca_cli.compiled.lanes import zeros
 from grca_cli.compiled.team import Team
 from grca_cli.maths import clouds
 from grca_cli.maths.linear import project, residual_rms
+from grca_cli.maths.mixing import library_span
 from grca_cli.methods.base import Calibration, Fit, Method, Task
 from grca_cli.model import Array, Layer, Library, Notice, Role
 from grca_cli.sampler.layout import Layout
@@ -30,12 +31,15 @@ class Bundles(Method[Calibration]):
             self.notices.append(Notice("thin_bundle", message))
 
     def explained(self) -> Array:
-        leading = np.linalg.svd(self.library.members, full_matrices=False)[0][:, :20]
-        return np.hstack([super().explained(), leading])
+        return library_span(self.library)
 
     def layers(self) -> list[Layer]:
-        bounds = Layer("fraction_q05", self.names), Layer("fraction_q95", self.names)
-        return [*super().layers(), *self.spread_layers(), *bounds, Layer("brightness", ["brightness"], Role.BRIGHTNESS)]
+        return [
+            *super().layers(),
+            *self.spread_layers(),
+            *self.quantile_layers(),
+            Layer("brightness", ["brightness"], Role.BRIGHTNESS),
+        ]
 
     def calibrate(self, task: Task) -> Calibration:
         return Calibration(clouds.band_variances(self.library, task.patch.spectra[:, task.trusted]))

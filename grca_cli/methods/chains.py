@@ -9,6 +9,7 @@ from grca_cli.maths.active_set import solve_linear
 from grca_cli.maths.linear import project, triangularise
 from grca_cli.maths.mixing import rca_design, term_names
 from grca_cli.maths.noise import Noise
+from grca_cli.maths.residuals import widened
 from grca_cli.methods.base import ENERGY, Calibration, Fit, Method, Task
 from grca_cli.model import Array, Arrays, Layer
 from grca_cli.sampler import diagnostics
@@ -70,6 +71,8 @@ class SamplingMethod(Method[ChainCalibration]):
         history = self._run(chain, task, tally)
         summary = tally.summary(plan.iterations - plan.burn_in)
         maps = {name: getattr(summary, name) for name in ("abundance", "abundance_sd", "fraction", "fraction_sd")}
+        if plan.noise and plan.noise.seen < 1:
+            maps |= {name: widened(maps[name], plan.noise.seen) for name in ("abundance_sd", "fraction_sd")}
         maps["residual"], maps["coefficients"] = summary.residual * unit, summary.coefficients / unit
         maps["nonlinearity"] = np.array([summary.energy * unit**2, summary.level / unit**2])
 

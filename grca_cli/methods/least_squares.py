@@ -12,7 +12,7 @@ from grca_cli.maths.active_set import Bounds, solve_linear
 from grca_cli.maths.gauss_newton import Problem, refine
 from grca_cli.maths.linear import project, residual_rms, rms_from_parts, triangularise
 from grca_cli.maths.mixing import Mixing, spectra_of
-from grca_cli.maths.noise import ALREADY_WHITE, Noise
+from grca_cli.maths.noise import ALREADY_WHITE, Noise, in_albedo, white_frame
 from grca_cli.methods.base import ENERGY, Calibration, Fit, Method, Task
 from grca_cli.model import Array, Layer
 
@@ -21,8 +21,8 @@ _CHUNK = 4096  # pixels whose spectra are held in float64 at once
 
 def _reduce(design: Array, spectra: Array, noise: Noise | None, team: Team) -> tuple[Array, Array, Array]:
     """The same least-squares problem in as many dimensions as `design` has columns: (design, data, pixels' energy)."""
-    basis, root = triangularise(noise.whiten(design) if noise else design)
-    return root, *project(noise.projector(basis) if noise else basis.T, spectra, team)
+    projector, root = white_frame(design, noise)
+    return root, *project(projector, spectra, team)
 
 
 class LeastSquares(Method[Calibration]):
@@ -134,7 +134,7 @@ class Curved(LeastSquares):
                     rms_from_parts(spectra_of(reduced, parameters), data, energy, len(spectra)),
                 )
         else:
-            problem = Problem(model, bounds, noise.filter() if noise else ALREADY_WHITE)
+            problem = Problem(model, bounds, noise.filter if noise else ALREADY_WHITE)
             parameters, converged = refine(problem, spectra, start, team)
         return parameters, converged, self.band_residual(model, parameters, task)
 
@@ -183,7 +183,12 @@ class Mlm(Curved):
 
 
 class Hapke(LeastSquares):
-    """Albedos mix linearly, so the pixels are converted to albedo and fitted by FCLS."""
+    """Albedos mix linearly, so the pixels are converted to albedo and fitted by FCLS.
+
+    No powder keeps the albedo of its pure sample, so a smooth error in it is part of the model.
+    """
+
+    smooth_under = ("white", "correlated", "library")
 
     def check(self, sample: Array) -> None:
         _require_reflectance("hapke", self.endmembers, float(np.median(np.quantile(sample[:, :4096], 0.9, axis=0))))
@@ -195,17 +200,13 @@ class Hapke(LeastSquares):
         return mixing.hapke(self.endmembers, self.settings.incidence, self.settings.emission)
 
     def solve(self, model: Mixing, task: Task, noise: Noise | None) -> tuple[Array, Array, Array]:
+        noise = noise and in_albedo(noise, self.endmembers, model.cosines)
+        projector, root = white_frame(model.table.T, noise)
+
         def shares_of(pixels: slice) -> tuple[Array, Array]:
             albedos = mixing.albedo(task.patch.spectra[:, pixels].astype(np.float64), model.cosines)
-            root, data, _ = _reduce(model.table.T, albedos, None, Team())
-            return solve_linear(root, data, True, Team())
+            return solve_linear(root, projector @ albedos, True, Team())
 
         shares, converged = map(np.hstack, zip(*task.team.map(shares_of, task.patch.count, _CHUNK // 8), strict=True))
         parameters = np.vstack([shares, np.ones(task.patch.count)])
-        if noise:  # it is the noise of the reflectances, so the fit ends there, with the gain held at 1
-            is_gain = np.arange(model.size) == model.materials
-            bounds = Bounds(is_gain * 1.0, np.where(is_gain, 1.0, np.inf), model.materials)
-            parameters, converged = refine(
-                Problem(model, bounds, noise.filter()), task.patch.spectra, parameters, task.team
-            )
         return parameters, converged, self.band_residual(model, parameters, task)

@@ -86,7 +86,7 @@ class Chain(ABC):
         self.team.run(job, self.data.layout.blocks, grain=1 + _WORK_A_PIECE // (100 + self.data.design.shape[1] ** 2))
 
     def draw_variances(self, generator: np.random.Generator) -> Noise:
-        noise = self.plan.noise or Noise(self._draw_noise(generator))
+        noise = self.plan.noise.narrowed if self.plan.noise else Noise(self._draw_noise(generator))
         variance = self.plan.abundance_variance
         self.shared["noise_variance"] = noise.variances
         self.shared["abundance_variance"] = self._draw_abundance_variance(generator) if variance is None else variance

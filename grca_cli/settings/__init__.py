@@ -76,9 +76,10 @@ class ModelSettings:
     )
     noise_model: str | None = setting(
         None,
-        parse.choice("white", "correlated"),
-        "white|correlated",
-        "'correlated' adds a smooth model error. [default: correlated for auto, else white]",
+        parse.choice("white", "correlated", "library"),
+        "white|correlated|library",
+        "'correlated' adds a smooth model error; 'library' the variation within the library's classes. [default: "
+        "library for the samplers and auto where classes have several spectra; else correlated for auto; else white]",
     )
     kernel: str = setting("fast", parse.choice("fast", "hmc"), "fast|hmc", "'hmc' is the paper's exact, slow move.")
     etas: tuple[float, ...] = setting(
@@ -88,6 +89,8 @@ class ModelSettings:
     granularity: float = setting(1.6, parse.number(0, 10), "X", "The Potts parameter of rca.")
     incidence: float = setting(30.0, parse.number(0, 89), "DEGREES", "Angle of the light, for Hapke's model.")
     emission: float = setting(0.0, parse.number(0, 89), "DEGREES", "Angle of the view, for Hapke's model.")
+    most_classes: int = setting(3, parse.whole(1, 3), "N", "In one pixel, beside shade, for mesma.")
+    least_gain: float = setting(0.007, parse.number(0, 1), "X", "The fall in RMSE for which mesma adds a class.")
 
     @property
     def discarded(self) -> int:

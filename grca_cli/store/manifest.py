@@ -55,6 +55,7 @@ class Manifest:
     files: list[str]  # those that grca wrote, or is about to
     warnings: list[Notice]
     notes: list[str]
+    default_noise_model: str | None = None
     grca_version: str = VERSION
     timings: dict[str, float] = field(default_factory=dict)
     input_marks: list[list[int]] = field(default_factory=list)  # of the large files, as the run began

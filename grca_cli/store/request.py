@@ -1,10 +1,11 @@
 """The run that is asked for, and how it stands to what its folder holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from grca_cli.errors import InputError
+from grca_cli.methods import lookup
 from grca_cli.settings import UnmixSettings
 from grca_cli.store import identity
 from grca_cli.store.folder import LOG, RunFolder, require_free
@@ -37,9 +38,7 @@ class Request:
             raise
         if manifest is None or settings.restart:
             return Held(manifest)
-        # A tile size that is left out stands for the default, which follows from the inputs.
-        wanted = self.identity_with(tile_size=settings.tile_size or manifest.default_tile_size)
-        if changes := identity.differences(manifest.identity, wanted):
+        if changes := identity.differences(manifest.identity, self.identity_with(**self._defaults(manifest))):
             if settings.overwrite:
                 return Held(manifest)
             raise InputError(
@@ -47,6 +46,18 @@ class Request:
                 "Use --overwrite to replace it, or another -o."
             )
         return Held(manifest, same=True, complete=manifest.is_complete and holds_results(folder, manifest))
+
+    def _defaults(self, manifest: Manifest) -> dict[str, Any]:
+        """Two settings have defaults that follow from the inputs. Left out, they stand for what they did then."""
+        noise_model = manifest.default_noise_model or lookup(self.settings.method).noise_model
+        if manifest.settings["method"] != self.settings.method:
+            noise_model = manifest.settings["noise_model"]
+        tile_size = self.settings.tile_size or manifest.default_tile_size
+        return {"tile_size": tile_size, "noise_model": self.settings.noise_model or noise_model}
+
+    def continuing(self, held: Held) -> UnmixSettings:
+        """A run keeps those two, even if another release would choose otherwise."""
+        return replace(self.settings, **self._defaults(held.manifest)) if held.manifest and held.same else self.settings
 
     def identity_with(self, **settings: Any) -> dict[str, Any]:
         return self.identity | {"settings": self.identity["settings"] | settings}

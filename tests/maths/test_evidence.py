@@ -85,7 +85,7 @@ def test_against_brute_force(name, truth):
     materials = len(truth) - (name in ("ppnmm", "mlm", "hapke"))
     model, prior = candidates(M[:, :materials], 30, 0)[name]
     pixel = spectra_of(model, np.array(truth)[:, None])[:, 0] + np.random.default_rng(0).normal(0, DEVIATION, len(M))
-    found = infer(model, prior, pixel[:, None], Noise(np.full(len(M), DEVIATION**2)).filter(), Team())
+    found = infer(model, prior, pixel[:, None], Noise(np.full(len(M), DEVIATION**2)).filter, Team())
     evidence, mean, deviation, fraction_deviation = brute_force(model, prior, pixel)
     assert found.evidence[0] == pytest.approx(evidence, abs=0.25)
     assert (abs(found.parameters[0, :materials] - mean) < 0.15 * deviation).all()

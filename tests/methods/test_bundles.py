@@ -3,6 +3,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 from scipy.stats import multivariate_t
 
+from grca_cli import priors
 from grca_cli.compiled.lanes import zeros
 from grca_cli.maths import clouds
 from grca_cli.methods import bundles
@@ -56,8 +57,8 @@ def test_the_kernel_matches_plain_numpy():
     for shares in fractions:
         mean = model.means @ shares
         covariance = np.einsum("k,kij->ij", shares**2, model.covariances) + np.eye(len(mean))
-        density = multivariate_t(mean, covariance + clouds._SHADE**2 * np.outer(mean, mean), clouds._TAILS)
-        scores.append(density.logpdf(reduced.T) / clouds._TEMPER)
+        density = multivariate_t(mean, covariance + priors.CLOUD_SHADE**2 * np.outer(mean, mean), priors.CLOUD_TAILS)
+        scores.append(density.logpdf(reduced.T) / priors.CLOUD_TEMPER)
     weights = softmax(np.array(scores) + np.log(candidates.copies)[:, None], axis=0)
     mean = fractions.T @ weights
     assert_allclose(layout.unpack(result.mean), mean, atol=1e-4)

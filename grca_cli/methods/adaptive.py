@@ -1,0 +1,194 @@
+"""`adaptive`: a posterior learnt from pixels simulated for this library, and made to resemble this scene."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grca_cli import priors
+from grca_cli.compiled.team import Team
+from grca_cli.maths import network
+from grca_cli.maths.active_set import solve_linear
+from grca_cli.maths.linear import span
+from grca_cli.maths.mixing import library_span
+from grca_cli.maths.residuals import hidden_variances, smooth_energy
+from grca_cli.methods.adaptation import adapt
+from grca_cli.methods.base import NONLINEAR_PROBABILITY, Calibration, Fit, Method, Task
+from grca_cli.model import Array, Arrays, Layer, Library, Role
+from grca_cli.simulation.mixtures import (
+    MODELS,
+    Habits,
+    Mixtures,
+    Palette,
+    Parts,
+    draw_mixtures,
+    first_habits,
+    new_palette,
+)
+
+_PASSES = (2, 2, 2, 2, 6)  # over each round's simulated pixels
+_SIMULATED, _CHUNK = 30_000, 2000
+_SCENE_PIXELS, _RESIDUALS = 5000, 300
+_MOST_BANDS = 256  # more are averaged in runs
+_DIMENSIONS = 24
+_DARK = np.float32(0.01)  # added to a pixel's size, so that noise is not taken for the shape of a dark one
+_FARTHEST = 12  # standard deviations, beyond which the network has seen nothing
+
+
+class Encoder(NamedTuple):
+    """A pixel's features are the leading components of its shape, and the logarithm of its size."""
+
+    axes: Array  # (bands, dimensions)
+    band_weights: Array  # in its mean square
+    centre: Array
+    spread: Array
+
+    def __call__(self, spectra: Array) -> Array:
+        """From (pixels, bands)."""
+        size = np.sqrt(np.square(spectra) @ self.band_weights)[:, None] + _DARK
+        features = (np.hstack([spectra @ self.axes / size, np.log(size)]) - self.centre) / self.spread
+        return np.asarray(np.clip(features, -_FARTHEST, _FARTHEST))
+
+
+def learn_encoder(spectra: Array, dimensions: int) -> Encoder:
+    weights = np.full(spectra.shape[1], 1 / spectra.shape[1], np.float32)
+    size = np.sqrt(np.square(spectra) @ weights)[:, None] + _DARK
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((spectra / size).T)))
+    axes, faintest = vectors[:, -dimensions:].astype(np.float32), abs(values[max(0, len(values) - dimensions - 1)])
+    centre = np.r_[(spectra / size).mean(axis=0) @ axes, np.log(size).mean()]
+    spread = np.r_[np.sqrt(abs(values[-dimensions:]) + 2 * faintest + 1e-12), np.log(size).std() + 1e-3]
+    return Encoder(axes, weights, centre.astype(np.float32), spread.astype(np.float32))
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptiveCalibration(Calibration):
+    weights: Array
+    axes: Array
+    band_weights: Array
+    centre: Array
+    spread: Array
+    presence: Array
+    model_shares: Array
+    spectrum_weights: Array
+    gains: Array
+
+    @property
+    def encoder(self) -> Encoder:
+        return Encoder(self.axes, self.band_weights, self.centre, self.spread)
+
+    @property
+    def habits(self) -> Habits:
+        return Habits(self.presence, self.model_shares, self.spectrum_weights, self.gains)
+
+
+class Adaptive(Method[AdaptiveCalibration]):
+    calibration_type = AdaptiveCalibration
+    own_error = True
+
+    @cached_property
+    def _basis(self) -> Array:
+        """With many classes, their products would span all that is smooth."""
+        return (
+            span(library_span(self.library))
+            if len(self.names) <= 4
+            else span(self.library.thinned(500).members)[:, :30]
+        )
+
+    def explained(self) -> Array:
+        return self._basis
+
+    def layers(self) -> list[Layer]:
+        models = Layer("model_probability", MODELS, Role.MODELS), NONLINEAR_PROBABILITY
+        return [*super().layers(), *self.spread_layers(), *self.quantile_layers(), *models]
+
+    def describe(self, calibration: AdaptiveCalibration) -> dict[str, Any]:
+        return {"model_shares": dict(zip(MODELS, calibration.model_shares.tolist(), strict=True))}
+
+    def _binned(self, rows: Array) -> Array:
+        """(..., bands) as float32, on at most _MOST_BANDS."""
+        if (step := -(-rows.shape[-1] // _MOST_BANDS)) == 1:
+            return rows.astype(np.float32, copy=False)
+        starts = np.arange(0, rows.shape[-1], step)
+        return (np.add.reduceat(rows, starts, axis=-1) / np.diff(starts, append=rows.shape[-1])).astype(np.float32)
+
+    def _shape(self, encoder: Encoder) -> network.Shape:
+        return network.Shape(len(encoder.centre), 96 if len(self.names) <= 10 else 160, len(self.names), len(MODELS))
+
+    def calibrate(self, task: Task) -> AdaptiveCalibration:
+        seed, wavelengths, saved = self.settings.seed, self.library.wavelengths, dict(task.saved or {})
+        generator = np.random.default_rng([seed, 0])
+        scene = self._binned(task.patch.spectra.T[generator.permutation(np.flatnonzero(task.trusted))[:_SCENE_PIXELS]])
+        members = self._binned(self.library.members.T).T.astype(np.float64)
+        library = Library.of(
+            self.names, members, self.library.labels, None if wavelengths is None else self._binned(wavelengths)
+        )
+        design, some = library.thinned(300).members, scene[:_RESIDUALS].T
+        palette = new_palette(library, some - design @ solve_linear(design, some, False, task.team)[0], generator)
+        done = int(saved.pop("rounds", 0))
+        learnt = AdaptiveCalibration(**saved) if done else self._begin(library, palette, generator)
+        for number in range(done, len(_PASSES)):
+            learnt = self._round(learnt, palette, scene, number, task.team)
+            if number + 1 < len(_PASSES):
+                task.pause((number + 1) / len(_PASSES), (learnt.arrays() | {"rounds": np.array(number + 1)}).copy)
+        return learnt
+
+    def _begin(self, library: Library, palette: Palette, generator: np.random.Generator) -> AdaptiveCalibration:
+        habits = first_habits(library)
+        dimensions = max(_DIMENSIONS, len(self.names) + 8)
+        encoder = learn_encoder(draw_mixtures(palette, habits, 3 * _CHUNK, generator).spectra, dimensions)
+        weights = network.first_weights(self._shape(encoder), generator)
+        return AdaptiveCalibration(weights=weights, **encoder._asdict(), **habits._asdict())
+
+    def _round(
+        self, learnt: AdaptiveCalibration, palette: Palette, scene: Array, number: int, team: Team
+    ) -> AdaptiveCalibration:
+        """Simulate, train on, and then change the simulation by what the network makes of the scene."""
+        encoder, habits, key = learnt.encoder, learnt.habits, [self.settings.seed, 1 + number]
+
+        def simulate(part: slice) -> Mixtures:
+            drawn = draw_mixtures(palette, habits, _CHUNK, np.random.default_rng([*key, 1 + part.start]))
+            return drawn._replace(
+                spectra=encoder(drawn.spectra), parts=drawn.parts._replace(pixel=drawn.parts.pixel + part.start)
+            )
+
+        fractions, models, parts, features = zip(*team.map(simulate, _SIMULATED, _CHUNK), strict=True)
+        joined = Parts(*map(np.concatenate, zip(*parts, strict=True)))
+        drawn = Mixtures(np.concatenate(fractions), np.concatenate(models), joined, np.concatenate(features))
+        shape, examples = self._shape(encoder), (drawn.spectra, drawn.fractions, drawn.models)
+        weights = network.train(shape, learnt.weights, examples, _PASSES[number], np.random.default_rng(key))
+        if number + 1 < len(_PASSES):
+            beliefs = (network.believe(shape, weights, features) for features in (drawn.spectra, encoder(scene)))
+            habits = adapt(habits, palette, drawn, *beliefs)
+        return AdaptiveCalibration(weights=weights, **encoder._asdict(), **habits._asdict())
+
+    def fit(self, task: Task, calibration: AdaptiveCalibration) -> Fit:
+        encoder, spectra, basis = calibration.encoder, task.patch.spectra, self._basis.astype(np.float32)
+        lit = ~self.library.is_shade
+
+        def predict(pixels: slice | Array) -> Array:
+            return np.asarray(basis @ (basis.T @ spectra[:, pixels]))
+
+        def estimate(pixels: slice) -> Arrays:
+            features = encoder(self._binned(spectra[:, pixels].T))
+            belief, gaps = network.believe(self._shape(encoder), calibration.weights, features), predict(pixels)
+            gaps -= spectra[:, pixels]
+            mean, variance = belief.mean.T, belief.deviation.T**2
+            variance[lit] += hidden_variances(
+                self.endmembers[:, lit], mean[lit], priors.MISFIT_WIDENING * smooth_energy(gaps)
+            )[1]
+            deviation = np.sqrt(np.minimum(variance, 0.25))
+            low, high = np.clip(mean + belief.scores.transpose(1, 2, 0) * deviation, 0, 1)
+            return {
+                "fraction": mean,
+                "fraction_sd": deviation,
+                "fraction_q05": np.minimum(low, mean),
+                "fraction_q95": np.maximum(high, mean),
+                "model_probability": belief.models.T,
+                "nonlinear_probability": np.minimum(belief.models[:, 1:].sum(axis=1), 1),
+                "residual": np.sqrt(np.einsum("bp,bp->p", gaps, gaps) / len(gaps)),
+            }
+
+        parts = task.team.map(estimate, task.patch.count, 1024)
+        maps = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+        return Fit(maps | {"abundance": maps["fraction"], "abundance_sd": maps["fraction_sd"]}, predict)

@@ -1,0 +1,36 @@
+"""What the methods assume of real spectra. `python -m benchmarks priors` halves and doubles each in turn."""
+
+# The smooth model error of `--noise-model correlated`, `auto` and `hapke`.
+ERROR_LENGTH = 0.5  # over which it stays alike, as a share of the bands
+HIDDEN_ERROR = 30.0  # its variance over that of the part which no mixture of the library can mimic
+ROUGH_ERROR = 0.005  # the share of it that differs from band to band
+ROUGH_ALBEDO_ERROR = 0.04  # the same among albedos
+ALBEDO_LEVEL_ERROR = 5.0  # the variance of a shift of all a powder's albedos, over that of their smooth error
+LEAST_SEEN = 0.05  # the share of any error that is taken to show in the residuals, at the least
+
+# `--noise-model library`
+VARIATION_FLOOR = 0.01  # the share of the classes' variance that is added to every band, for spectra not in the library
+
+# `adaptive`, which learns from simulated pixels. Sizes are standard deviations, as shares of the reflectance.
+CLASSES_IN_A_PIXEL = 2.5  # before the scene has been seen
+RAREST_CLASS = 0.03  # the least chance that a class keeps of being in a pixel, so that a pond in a desert is found
+RAREST_SPECTRUM = 0.3  # the least weight that a spectrum keeps, beside the mean of its class
+OVERSHOOT = 0.5  # how far a blend may reach past its spectra, since no library spans its classes
+SHAPE_VARIATION = 0.08  # the smooth change in a spectrum's shape
+THIN_CLASS = 1.5  # that change is 1 + this / the number of its class's spectra times as large
+VARIATION_LENGTH = 600.0  # nm, over which such a change stays alike
+MATERIAL_BRIGHTNESS = 0.22
+PIXEL_BRIGHTNESS = 0.12
+DEEPEST_SHADOW = 0.5  # the share of a material that may lie in shadow, where the sky alone lights it
+SENSOR_ERROR = 0.01  # smooth, in gain; three tenths as much in offset
+RESIDUAL_GAIN = 2.0  # the most by which the scene's own residuals are multiplied
+MISFIT_WIDENING = 3.0  # the error that hides in the fractions, over what the library visibly misses, as variances
+
+# `bundles`
+CLOUD_DIMENSIONS = 20
+CLOUD_SHADE = 0.2  # the standard deviation of a pixel's brightness
+CLOUD_TAILS = 4.0  # Student's degrees of freedom
+CLOUD_TEMPER = 2.0  # the likelihood is raised to one over this, since no library holds every spectrum of a class
+CLOUD_BORROWING = 0.1  # the share of a class's spread that is the pooled one
+CLOUD_BORROWING_OF_TWO = 0.5  # the same for a class of two spectra; one of a single spectrum borrows all
+CLOUD_ODDS_OF_ONE_MORE = 0.6  # class in a pixel

@@ -1,0 +1,58 @@
+"""Linear twins of a scene's pixels, mixed from spectra that the method is not shown. Their fractions are known."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from grca_cli.compiled.team import Team
+from grca_cli.maths.active_set import solve_linear
+from grca_cli.maths.mixing import library_span, mixture_span
+from grca_cli.maths.noise import Noise, noise_outside, with_hidden_error
+from grca_cli.model import Array, Library
+
+_MOST_SPECTRA = 300
+
+
+class Trial(NamedTuple):
+    library: Library  # without the spectra that were held out
+    spectra: Array  # (bands, pixels)
+    fractions: Array  # (classes, pixels)
+
+
+def fit_with_all(library: Library, spectra: Array, team: Team) -> tuple[Array, Array]:
+    """Non-negative least squares on every spectrum: (each class's abundance, the fitted spectra). Shade gets none."""
+    library = library.thinned(_MOST_SPECTRA)
+    design = library.members * ~library.is_shade[library.labels]
+    amounts = solve_linear(design, spectra, False, team)[0]
+    return np.eye(len(library.names))[:, library.labels] @ amounts, design @ amounts
+
+
+def hold_out(library: Library, generator: np.random.Generator) -> tuple[Library, list[Array]]:
+    """The library less a third of each class, and that third. A class of one spectrum is on both sides."""
+    groups = [generator.permutation(np.flatnonzero(library.labels == label)) for label in range(len(library.names))]
+    held = [group[: max(1, len(group) // 3)] for group in groups]
+    kept = [group[len(third) :] if len(group) > 1 else group for group, third in zip(groups, held, strict=True)]
+    return library.only(np.sort(np.hstack(kept))), held
+
+
+def _noise(library: Library, spectra: Array) -> Noise:
+    return noise_outside([library_span(library), mixture_span(library.endmembers), library.endmembers], spectra, True)
+
+
+def linear_twins(
+    library: Library, scene: Array, abundances: Array, count: int, generator: np.random.Generator
+) -> Trial:
+    """Twins of some of the (bands, pixels) of `scene`, with their abundances, brightness, noise and smooth error."""
+    kept, held = hold_out(library, generator)
+    chosen = generator.integers(scene.shape[1], size=count)
+    fractions = abundances[:, chosen] + 1e-9 * ~library.is_shade[:, None]
+    fractions /= fractions.sum(axis=0)
+    spectra = sum(
+        share * library.members[:, generator.choice(third, count)] for share, third in zip(fractions, held, strict=True)
+    )
+    spectra *= np.linalg.norm(scene[:, chosen], axis=0) / np.maximum(np.linalg.norm(spectra, axis=0), 1e-30)
+    noise = _noise(library, scene)
+    if library.spare_spectra:  # what the held-out spectra bring need not be added again
+        noise = replace(noise, smooth=max(0.0, noise.smooth - _noise(kept, spectra).smooth))
+    return Trial(kept, spectra + with_hidden_error(noise, library.endmembers).draw(count, generator), fractions)
