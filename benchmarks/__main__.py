@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-PARTS = ("sampler", "solvers", "scale", "accuracy")
+PARTS = ("sampler", "solvers", "scale", "accuracy", "priors")
 
 
 @click.command()

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from grca_cli.commands.unmix import unmix_cube
+from grca_cli.commands.unmix import require, unmix_cube
 from grca_cli.engine.pacing import Clock
 from grca_cli.methods import unmix_settings
 from grca_cli.model import Array, Notice
@@ -36,6 +36,7 @@ def unmix(cube: PathLike, endmembers: PathLike | Sequence[PathLike], output: Pat
     chosen = unmix_settings({}, convert_all(UnmixSettings, settings | {"endmembers": endmembers, "output": output}))
     run = _interruptibly(partial(unmix_cube, Path(cube)), chosen)[0]
     _warn(run.warnings, chosen)
+    require(run.record.verdict, chosen)
     return run
 
 

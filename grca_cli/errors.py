@@ -25,3 +25,9 @@ class Stopped(GrcaError):
     def __init__(self, message: str, signal_number: int = 0) -> None:
         super().__init__(message)
         self.exit_code = 128 + signal_number
+
+
+class BelowRequirement(GrcaError):
+    """The run is done, but its verdict is worse than --require."""
+
+    exit_code = 3

@@ -33,6 +33,19 @@ def notes_in(notices: Iterable[Notice]) -> list[str]:
     return [notice.message for notice in notices if notice.code == NOTE]
 
 
+GRADES = ("good", "caution", "unusable")
+
+
+class Verdict(NamedTuple):
+    grade: str
+    expected_error: float  # the RMSE of the fractions
+    reasons: list[str]
+
+    @property
+    def headline(self) -> str:
+        return f"{self.grade}: expect the fractions to be off by about {self.expected_error:.2g} (RMSE)"
+
+
 class Window(NamedTuple):
     """A rectangle of pixels, counted from 0."""
 
@@ -204,6 +217,9 @@ class Role(StrEnum):
     LEVELS = auto()
     DETECTION = auto()
     OTHER = auto()
+
+
+PROBABILITIES = (Role.EXCEEDANCE, Role.LADDER, Role.NONLINEAR)  # of nonlinear mixing
 
 
 class Layer(NamedTuple):

@@ -6,6 +6,7 @@ HIDDEN_ERROR = 30.0  # its variance over that of the part which no mixture of th
 ROUGH_ERROR = 0.005  # the share of it that differs from band to band
 ROUGH_ALBEDO_ERROR = 0.04  # the same among albedos
 ALBEDO_LEVEL_ERROR = 5.0  # the variance of a shift of all a powder's albedos, over that of their smooth error
+LINEAR_BRIGHTNESS = 0.15  # the spread of the abundances' sum in a shaded linear pixel of `auto`
 LEAST_SEEN = 0.05  # the share of any error that is taken to show in the residuals, at the least
 
 # `--noise-model library`
@@ -25,6 +26,9 @@ DEEPEST_SHADOW = 0.5  # the share of a material that may lie in shadow, where th
 SENSOR_ERROR = 0.01  # smooth, in gain; three tenths as much in offset
 RESIDUAL_GAIN = 2.0  # the most by which the scene's own residuals are multiplied
 MISFIT_WIDENING = 3.0  # the error that hides in the fractions, over what the library visibly misses, as variances
+
+# The verdict
+HIDDEN_IN_FRACTIONS = 1.5  # the same, for a method that takes its library as exact
 
 # `bundles`
 CLOUD_DIMENSIONS = 20

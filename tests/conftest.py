@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from grca_cli.methods import adaptive
 from tests.support import grca
 
 # A first call compiles, so no deadline; derandomised, so a failure repeats.
@@ -50,3 +51,10 @@ def _finished(unmix, tmp_path_factory):
 def run(_finished, tmp_path):
     """A finished run of that scene, moved to where a test may change it."""
     return shutil.copytree(_finished, tmp_path / "moved")
+
+
+@pytest.fixture(autouse=True)
+def _brief_training(request, monkeypatch):
+    """Most tests run `adaptive` only for its plumbing."""
+    if "full_training" not in request.keywords:
+        monkeypatch.setattr(adaptive, "_SIMULATED", 4000)

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -24,18 +23,20 @@ def stand_ins(step=1):
     return stand_in_spectra()[1][::step]
 
 
-def materials_of(spectra, labels=None):
-    labels = np.arange(spectra.shape[1]) if labels is None else labels
-    return Library.of([f"m{label}" for label in range(labels.max() + 1)], spectra, labels)
+def library_of(spectra):
+    """Each spectrum is a material."""
+    return Library.of([f"m{label}" for label in range(spectra.shape[1])], spectra, np.arange(spectra.shape[1]))
 
 
-def fit(cube, spectra, method="grca+", valid=None, labels=None, team=None, wavelengths=None, **given):
-    """Fit (bands, rows, cols) as one tile."""
+def fit(cube, library, method="grca+", valid=None, team=None, **given):
+    """Fit (bands, rows, cols) as one tile, with a Library or with (bands, materials)."""
     valid = np.ones(cube.shape[1:], bool) if valid is None else valid
-    settings = unmix_settings({}, {"method": method, **given})
-    settings = replace(settings, noise_model=settings.noise_model or lookup(method).noise_model)
+    library = library if isinstance(library, Library) else library_of(library)
+    settings = unmix_settings(
+        {"noise_model": lookup(method).default_noise_model(library.spare_spectra > 0)}, {"method": method, **given}
+    )
     noise = settings.noise_variance and np.full(len(cube), settings.noise_variance)
-    fitter = lookup(method).load()(replace(materials_of(spectra, labels), wavelengths=wavelengths), settings, noise)
+    fitter = lookup(method).load()(library, settings, noise)
     patch = Patch(valid, np.ascontiguousarray(cube[:, valid], np.float32))
     task = Task(patch, np.ones(patch.count, bool), team or Team())
     return fitter.fit(task, fitter.calibrate(task))
@@ -69,6 +70,14 @@ def save_scene(folder, cube, endmembers, names=None):
         folder / "library.csv", names or [f"m{k}" for k in range(endmembers.shape[1])], endmembers, wavelengths
     )
     return ["unmix", folder / "cube.tif", "-e", folder / "library.csv"]
+
+
+def save_trial(folder, trial, cols=40):
+    """The same for the pixels and the classes of a trial. Its truth goes beside them."""
+    library, spectra = trial.library, trial.spectra.reshape(len(trial.spectra), -1, cols)
+    command = save_scene(folder, spectra, library.members, [library.names[label] for label in library.labels])
+    save_raster(folder / "truth.tif", trial.fractions.reshape(-1, *spectra.shape[1:]), library.names)
+    return [*command, "--group-by", "name"]
 
 
 def grca(*words, code=0):

@@ -11,7 +11,7 @@ from grca_cli.cli.inspecting import evaluate, info, report
 from grca_cli.cli.making import endmembers, reproduce, simulate
 from grca_cli.cli.signals import end_at_signals
 from grca_cli.cli.streams import say_why_it_ended
-from grca_cli.cli.unmixing import detect, unmix
+from grca_cli.cli.unmixing import compare, detect, unmix
 from grca_cli.errors import GrcaError
 from grca_cli.version import VERSION
 
@@ -42,13 +42,13 @@ class _Group(click.Group):
             if os.environ.get("GRCA_DEBUG"):
                 raise
             failure = GrcaError(f"A fault in grca ({type(error).__name__}: {error}). GRCA_DEBUG=1 shows where.")
-        say_why_it_ended(str(failure), is_error=failure.exit_code <= 2)
+        say_why_it_ended(str(failure), is_error=failure.exit_code <= 3)
         raise click.exceptions.Exit(failure.exit_code)
 
 
 @click.group(
     cls=_Group,
-    commands=[unmix, detect, evaluate, report, info, endmembers, simulate, reproduce],
+    commands=[unmix, compare, detect, evaluate, report, info, endmembers, simulate, reproduce],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(VERSION, prog_name="grca")

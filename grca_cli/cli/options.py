@@ -14,7 +14,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)  # the readers say what is wrong with a file
 
 
-def flags(*sections: str, config: bool = True) -> Callable[[Command], Command]:
+def flags(*sections: str, config: bool = True, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
     """A flag for each setting of these sections. They arrive as text, and as None or empty when not given."""
     declared = {key: setting for section in sections for key, setting in settings_of(SECTIONS[section]).items()}
 
@@ -23,7 +23,7 @@ def flags(*sections: str, config: bool = True) -> Callable[[Command], Command]:
             command = click.option("--config", type=PATH, metavar="FILE", help="A YAML file of settings. Flags win.")(
                 command
             )
-        for key, setting in reversed(declared.items()):
+        for key, setting in reversed([item for item in declared.items() if item[0] not in without]):
             names = [name for name in (setting.short, flag(key)) if name]
             kind: dict[str, Any] = (
                 {"metavar": setting.metavar} if setting.metavar else {"is_flag": True, "default": None}

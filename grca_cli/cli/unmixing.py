@@ -7,22 +7,25 @@ import click
 
 from grca_cli.cli import options
 from grca_cli.cli.signals import running_clock
-from grca_cli.cli.streams import open_streams, say
+from grca_cli.cli.streams import open_streams, say, say_json
+from grca_cli.commands.unmix import require, unmix_cube
 from grca_cli.errors import InputError
 from grca_cli.methods import unmix_settings
 from grca_cli.settings import DetectSettings, UnmixSettings
 from grca_cli.settings.fields import flag
+from grca_cli.store.results import Run
+
+_THRESHOLDS = ("threshold", "costs", "false_alarm_rate")
 
 
-def _unmix(cube: Path, settings: UnmixSettings) -> Path:
+def _unmix(cube: Path, settings: UnmixSettings) -> Run:
     from grca_cli.commands.summary import summarise
-    from grca_cli.commands.unmix import unmix_cube
 
     open_streams(settings.quiet)
     with running_clock(settings) as clock:
         run, was_complete = unmix_cube(cube, settings, clock)
     say("This run is complete already.\n" * was_complete + summarise(run.path, run.record))
-    return run.path
+    return run
 
 
 @click.command()
@@ -37,10 +40,11 @@ def unmix(cube: Path, config: Path | None, **flags: Any) -> None:
     \b
     Example:
       grca unmix cube.hdr -e library.csv -o run
-      grca unmix tile.tif -e library.sli --group-by level_1 --method bundles -o run
+      grca unmix tile.tif -e library.sli --group-by level_1 --method adaptive -o run
     """
 
-    _unmix(cube, unmix_settings(options.read_file(config).get("unmix", {}), options.given("unmix", flags)))
+    settings = unmix_settings(options.read_file(config).get("unmix", {}), options.given("unmix", flags))
+    require(_unmix(cube, settings).record.verdict, settings)
 
 
 @click.command()
@@ -49,25 +53,54 @@ def unmix(cube: Path, config: Path | None, **flags: Any) -> None:
 def detect(source: Path, config: Path | None, **flags: Any) -> None:
     """Map where the mixing is nonlinear.
 
-    From a finished RUN this needs no new sampling. A CUBE is unmixed first, with every option of `unmix`.
+    From a finished RUN this needs no new sampling of the scene. A CUBE is unmixed first, with every option of `unmix`.
 
     \b
     Example:
-      grca detect run --eta 1.5 --costs 1,3
+      grca detect run --false-alarm-rate 0.05
       grca detect cube.hdr -e library.csv -o run
     """
     stored, rule, unmixing = options.read_file(config), options.given("detect", flags), options.given("unmix", flags)
-    if "threshold" in rule and rule.setdefault("costs", None):
-        raise InputError("--threshold and --costs both set the threshold. Give one of them.")
-    settings = DetectSettings(**stored.get("detect", {}) | rule)
+    if len(ways := [flag(key) for key in _THRESHOLDS if key in rule]) > 1:
+        raise InputError(f"{' and '.join(ways)} each set the threshold. Give one of them.")
+    kept = {key: value for key, value in stored.get("detect", {}).items() if not (ways and key in _THRESHOLDS)}
+    settings, threads = DetectSettings(**kept | rule), (stored.get("unmix", {}) | unmixing).get("threads")
     from grca_cli.commands.detect import detect_nonlinearity, require_probability
 
     if source.is_dir() or not (source.exists() or unmixing):
         for key in unmixing.keys() - {"quiet", "threads"}:
             raise InputError(f"{flag(key)} is for unmixing a cube, but {source} is a folder. Leave it out.")
         open_streams((stored.get("unmix", {}) | unmixing).get("quiet", False))
+        say(detect_nonlinearity(source, settings, threads))
     else:
         first = unmix_settings(stored.get("unmix", {}), unmixing)
         require_probability(first.method)
-        source = _unmix(source, first)
-    say(detect_nonlinearity(source, settings))
+        run = _unmix(source, first)
+        say(detect_nonlinearity(run.path, settings, threads))
+        require(run.record.verdict, first)
+
+
+@click.command()
+@click.argument("cube", type=options.PATH)
+@options.flags("compare", "unmix", without=("method", "require", "calibration"))
+def compare(cube: Path, config: Path | None, **flags: Any) -> None:
+    """Run several methods, and say which to trust and where they disagree.
+
+    Each is scored on pixels mixed from library spectra that it was not shown. The runs go into DIR/METHOD, and each
+    takes the options that it can use.
+
+    \b
+    Example:
+      grca compare tile.tif -e library.sli --group-by level_1 -o comparison
+    """
+    settings = options.merged("compare", config, flags)
+    unmixing = options.read_file(config).get("unmix", {}) | options.given("unmix", flags)
+    open_streams(unmixing.get("quiet", False))
+    from grca_cli.commands.compare import compare_methods, describe_comparison
+
+    with running_clock(UnmixSettings(**unmixing)) as clock:
+        found = compare_methods(cube, unmixing, settings, clock)
+    if settings.json:
+        say_json(found)
+    else:
+        click.echo(describe_comparison(found))

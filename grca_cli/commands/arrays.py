@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from grca_cli.commands.preparation import prepare
+from grca_cli.commands.unmix import require
 from grca_cli.compiled.team import open_team
 from grca_cli.engine.memory import MemoryStore
 from grca_cli.engine.pacing import Clock
@@ -30,6 +31,7 @@ def unmix_arrays(cube: Any, endmembers: Any, settings: UnmixSettings, clock: Clo
     with open_team(settings.threads) as team:
         work, notices, *_ = prepare(open_source(ArrayCube(Path("cube"), cube), settings), [library], settings)
         maps, _, findings = unmix_scene(work, MemoryStore(), clock, team)
+    require(findings.verdict, settings)
     public = (layer for layer in work.method.layers() if layer.public)
     found = {layer.name: np.moveaxis(maps.read(layer, work.scene.grid.whole), 0, 2) for layer in public}
     return found, warnings_in(notices + findings.notices)

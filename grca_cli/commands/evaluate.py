@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from grca_cli.commands.detect import is_nonlinear, probability_reader
 from grca_cli.commands.references import Reference, open_reference
+from grca_cli.commands.thresholds import is_nonlinear, probability_reader
 from grca_cli.errors import InputError
 from grca_cli.formats.files import write_atomically
 from grca_cli.maths.scores import Scorecard, abundance_errors

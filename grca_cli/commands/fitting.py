@@ -130,12 +130,18 @@ def _write(request: Request, prepared: Prepared, outcome: Outcome, manifest: Man
 
     checksums = dict(zip((layer.key for layer in layers), team.map(write, len(layers), 1), strict=True))
     write_library(folder.path / LIBRARY, method.names, method.endmembers, scene.wavelengths, scene.bands)
-    for path, arrays in ((folder.review, findings.kept), (folder.calibration, outcome.calibration.arrays())):
+    kept = {
+        folder.review: findings.kept,
+        folder.sample: findings.sample,
+        folder.calibration: outcome.calibration.arrays(),
+    }
+    for path, arrays in kept.items():
         save_arrays(path, arrays, identity.stamp(manifest.identity))
     return replace(
         manifest,
         status="complete",
         warnings=manifest.warnings + findings.notices,
+        verdict=findings.verdict,
         summary=findings.summary,
         diagnostics=findings.diagnostics,
         noise_variance=findings.noise_variance,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grca_cli.commands.borrowing import open_lender
 from grca_cli.engine.stages import Work, plan_work
 from grca_cli.errors import InputError
 from grca_cli.formats.libraries import Spectra
@@ -35,13 +36,15 @@ def prepare_files(cube: Path, settings: UnmixSettings) -> Prepared:
 
 
 def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Prepared:
-    entry = lookup(settings.method)
+    entry, lender = lookup(settings.method), open_lender(settings)
+    if lender:
+        source, settings = lender.narrowed(source), lender.settings_for(source, settings)
     inputs = join_inputs(source, files, settings, group_equal_names=entry.groups_equal_names)
     if (count := len(inputs.library.names)) > entry.most_materials:
         raise InputError(
             f"{some((file.path for file in files), 3)} has {count} materials, and {settings.method} takes at most "
             f"{entry.most_materials}. Group them into classes with --group-by (`grca info` lists the columns; "
-            "--method bundles then uses every spectrum), or pick some with --material."
+            "--method adaptive then uses every spectrum), or pick some with --material."
         )
     if (shade := inputs.library.is_shade).any() and not entry.sums_to_one:
         raise InputError(
@@ -49,12 +52,18 @@ def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Pr
             f"next to nothing. Such shade has no defined abundance in {settings.method}. Leave it out with --material, "
             f"or use a method whose abundances sum to 1: {some(name for name in METHODS if METHODS[name].sums_to_one)}."
         )
-    usual = entry.default_noise_model(varied=inputs.library.spare_spectra > 0)
+    if lender:
+        lender.check(inputs.source, inputs.library)
+    usual = (
+        lender.run.settings["noise_model"] if lender else entry.default_noise_model(inputs.library.spare_spectra > 0)
+    )
     settings = replace(settings, noise_model=settings.noise_model or usual)
     method = entry.load()(
         replace(inputs.library, wavelengths=inputs.source.wavelengths), settings, _band_noise(settings, inputs.source)
     )
     work = plan_work(inputs.source, method, inputs.sample)
+    if lender:
+        work = replace(work, calibration=method.calibration_type(**lender.calibration))
     return Prepared(work, inputs.notices + work.notices, inputs.description, usual)
 
 

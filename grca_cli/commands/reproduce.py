@@ -7,9 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from grca_cli.commands.detect import detect_nonlinearity, probability_reader
+from grca_cli.commands.detect import detect_nonlinearity
 from grca_cli.commands.evaluate import evaluate_run
 from grca_cli.commands.simulate import FILES, RECORD, record_of, simulate_scene
+from grca_cli.commands.thresholds import probability_reader
 from grca_cli.commands.unmix import unmix_cube
 from grca_cli.engine.pacing import Clock
 from grca_cli.errors import InputError
@@ -21,6 +22,7 @@ from grca_cli.model import Array
 from grca_cli.report import paper
 from grca_cli.report.maps import Map, log_energy, picture
 from grca_cli.settings import (
+    ETA,
     BatchSettings,
     DetectSettings,
     EvaluateSettings,
@@ -62,9 +64,7 @@ def reproduce_paper(config: dict[str, dict[str, Any]], settings: ReproduceSettin
                     scene / "cube.tif", replace(base, endmembers=(scene / "endmembers.csv",), output=run), clock
                 )
                 if detects := lookup(method).detects:
-                    detect_nonlinearity(
-                        run, rule if "etas" in lookup(method).options else replace(rule, eta=DetectSettings.eta)
-                    )
+                    detect_nonlinearity(run, rule if "etas" in lookup(method).options else replace(rule, eta=None))
                 energy = scene / "truth_energy.tif" if detects else None
                 scores[method].append(
                     evaluate_run(
@@ -121,7 +121,7 @@ def _pictures(scene: Path, methods: tuple[str, ...], rule: DetectSettings) -> di
     ]
     pictures = {"energy.png": picture(classes, *maps, titles=True)}
     for method, run in list(runs.items())[:1]:
-        with probability_reader(run, rule.eta) as read:
+        with probability_reader(run, rule.eta or ETA) as read:
             probability = Map(f"Probability, by {method}", read(run.grid.whole), "probability", (0, 1))
         truth = Map("Truth", (energy > 0) * 1.0, categories=("linear", "nonlinear"))
         detection = truth._replace(title="Detection", values=run.read("detection")[0])

@@ -18,7 +18,9 @@ def summarise(path: Path, manifest: Manifest) -> str:
     width = max(len(name) for name, _ in fractions)
     seconds = manifest.timings["fitting"] + manifest.timings["writing"]
     libraries = ", ".join(Path(name).name for name in inputs["libraries"][:3])
+    verdict = manifest.verdict
     lines = [
+        *([f"Verdict   {verdict.headline}", *(f"  {reason}" for reason in verdict.reasons)] if verdict else []),
         f"Cube      {Path(inputs['cube']).name}: {grid.rows} x {grid.cols} pixels ({summary['pixels']:,} valid), "
         f"{len(inputs['bands_used'])} of {inputs['bands']} bands, scale {inputs['scale']:g}",
         f"Library   {libraries}: {len(inputs['materials'])} materials",

@@ -7,21 +7,25 @@ import numpy as np
 
 from grca_cli.compiled.team import Team
 from grca_cli.engine import review
-from grca_cli.engine.warnings import fit_warnings
+from grca_cli.engine.symptoms import Symptoms
+from grca_cli.engine.warnings import judge
 from grca_cli.maths.active_set import solve_linear
 from grca_cli.maths.residuals import Residuals, describe_residuals
 from grca_cli.methods.base import Calibration, Method
-from grca_cli.model import Array, Arrays, Grid, Notice, Scene
+from grca_cli.model import Array, Arrays, Grid, Notice, Scene, Verdict
 
+_EXAMINED = 1100  # pixels, at most, whose symptoms are measured
 _EXAMPLES = (0.1, 0.5, 0.9, 0.99)  # quantiles of the misfit at which a pixel is kept to be drawn
 
 
 class Findings(NamedTuple):
+    verdict: Verdict
     summary: dict[str, Any]
     diagnostics: dict[str, Any]
     noise_variance: list[float]
     notices: list[Notice]
     kept: Arrays  # for the report
+    sample: Arrays  # from which trials are made
 
 
 def examine(scene: Scene, method: Method, calibration: Calibration, gathered: Arrays) -> Findings:
@@ -45,10 +49,20 @@ def examine(scene: Scene, method: Method, calibration: Calibration, gathered: Ar
         "sample_re": float(np.sqrt((residuals.by_band**2).mean())),
         "sample_re_ncls": _ncls_error(method.endmembers, spectra[usable].T),
     } | _convergence(gathered)
-    notices = fit_warnings(scene, method, residuals, gathered["sums"], diagnostics)
+    some = slice(None, None, -(-len(spectra) // _EXAMINED))
+    variance = float(gathered["variances"].mean()) if "variances" in gathered else None
+    trusted = usable[some] if usable[some].any() else ~usable[some]
+    symptoms = Symptoms(method, calibration, spectra[some].T, fitted[some].T, trusted, variance)
+    verdict, notices = judge(scene, symptoms, pixels, diagnostics)
+    diagnostics["library_misfit"] = symptoms.library_misfit
+    sample = {"members": method.library.members.astype(np.float32), "labels": method.library.labels}
+    sample |= {
+        "spectra": symptoms.spectra[:, trusted].astype(np.float32),
+        "abundances": symptoms.abundances[:, trusted],
+    }
     kept = _for_report(scene.grid, gathered, residuals) | {"endmembers": method.endmembers}
     kept |= {name: values for name, values in calibration.arrays().items() if name == "trace"}
-    return Findings(summary, diagnostics, noise.tolist(), notices, kept)
+    return Findings(verdict, summary, diagnostics, noise.tolist(), notices, kept, sample)
 
 
 def _ncls_error(endmembers: Array, spectra: Array) -> float:

@@ -40,15 +40,21 @@ def gather(task: Task, fit: Fit, own: Array, places: Array, wanted: int, view: t
     sample = own[picked]
     shown = np.flatnonzero((places[:, 0] % step == 0) & (places[:, 1] % step == 0)) if step > 1 else slice(None)
     unconverged = 0 if fit.unconverged is None else fit.unconverged[own].sum()
-    return fit.records | {
-        "counts": np.array([[len(own), len(own) - task.trusted[own].sum(), unconverged]]),
-        "fraction_sums": fit.maps["fraction"].take(own, axis=1).sum(axis=1, dtype=np.float64)[None],
-        "residual_squares": np.array([np.square(fit.maps["residual"][own], dtype=np.float64).sum()]),
-        "places": places[picked],
-        "trusted": task.trusted[sample],
-        "sums": fit.maps["abundance"][:, sample].sum(axis=0),
-        "spectra": spectra.take(sample, axis=1).T,
-        "fitted": fit.predict(sample).T.astype(np.float32),
-        "preview_places": (places[shown] // step).astype(np.uint16),
-        "preview_colours": spectra[colours].take(own[shown], axis=1).T,
-    }
+    spread = (
+        {"variances": np.square(fit.maps["fraction_sd"][:, sample]).mean(axis=0)} if "fraction_sd" in fit.maps else {}
+    )
+    return (
+        fit.records
+        | spread
+        | {
+            "counts": np.array([[len(own), len(own) - task.trusted[own].sum(), unconverged]]),
+            "fraction_sums": fit.maps["fraction"].take(own, axis=1).sum(axis=1, dtype=np.float64)[None],
+            "residual_squares": np.array([np.square(fit.maps["residual"][own], dtype=np.float64).sum()]),
+            "places": places[picked],
+            "trusted": task.trusted[sample],
+            "spectra": spectra.take(sample, axis=1).T,
+            "fitted": fit.predict(sample).T.astype(np.float32),
+            "preview_places": (places[shown] // step).astype(np.uint16),
+            "preview_colours": spectra[colours].take(own[shown], axis=1).T,
+        }
+    )

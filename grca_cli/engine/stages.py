@@ -37,6 +37,7 @@ class Work:
     method: Method
     sample: Patch
     tile_size: int
+    calibration: Calibration | None = None  # if it is given, and not to be learnt
 
     @cached_property
     def tiles(self) -> list[Tile]:
@@ -78,12 +79,12 @@ def unmix_scene(work: Work, store: Store, clock: Clock, team: Team) -> Outcome:
     scene, method, settings = work.scene, work.method, work.method.settings
     screen = learn_screen(method.explained(), method.endmembers, work.sample.spectra, team)
     waiting = [tile for tile in work.tiles if store.result(tile.unit) is None]
-    calibrating = work.sample.count * (len(work.tiles) > 1)
+    calibrating = work.sample.count * (len(work.tiles) > 1 and not work.calibration)
     total = sum(tile.area for tile in work.tiles) + calibrating
     done = total - sum(tile.area for tile in waiting) - calibrating
     with _executor(work, waiting, team) as execute, progress_bar("Unmixing", total, done, settings.quiet) as show:
         ledger = Ledger(store, clock, settings.checkpoint_every, show, done)
-        calibration = _calibrate(work, screen, ledger, calibrating, team)
+        calibration = work.calibration or _calibrate(work, screen, ledger, calibrating, team)
         colours = review.colour_bands(scene.wavelengths, len(scene.bands))
         execute(scene, Job(method, screen, calibration, scene.grid, colours, len(work.tiles)), waiting, ledger)
     maps = Assembly(store, scene.grid, work.tiles, work.tile_size, clock)

@@ -1,23 +1,26 @@
-"""Say when an answer is doubtful, and what to do next. docs/outputs.md lists the codes."""
+"""Say when an answer is doubtful, and what to do next. docs/verdict.md lists the codes."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from grca_cli.maths.residuals import Residuals, angles_to_others
+from grca_cli.engine.symptoms import Symptoms
+from grca_cli.maths.residuals import angles_to_others
 from grca_cli.methods.base import Method
-from grca_cli.model import Array, Notice, Scene
+from grca_cli.model import Notice, Scene, Verdict
 from grca_cli.wording import band_ranges, some
 
 _SMALLEST_ANGLE = 2.5  # degrees
-_SMOOTH_RESIDUAL = 0.3  # real scenes give 0.6 to 0.9
-_NEGLIGIBLE = 1e-3  # of the signal: a residual under it is rounding, whatever its shape
-_FAR = 5.0  # times the median
+_WRONG_LIBRARY = 0.3  # of the median pixel's shape
+_LARGE_MODEL_ERROR, _LARGE_ERROR = 0.1, 0.15  # RMSE of the fractions
 _MOST_ODD_PIXELS, _MOST_UNSETTLED = 0.02, 0.05
+_FATAL = ("wrong_library", "too_few_bands")
+_MOST_REASONS = 3
 
 
 def library_warnings(method: Method) -> list[Notice]:
+    if method.own_error and method.library.spare_spectra:  # its intervals say it, class by class
+        return []
     lit = ~method.library.is_shade
     angles = angles_to_others(method.endmembers[:, lit])
     close = [
@@ -29,70 +32,118 @@ def library_warnings(method: Method) -> list[Notice]:
         return []
     message = (
         f"These materials are nearly mixtures of the others, so their fractions are uncertain: {some(close)}. "
-        "Group them with --group-by, or leave some out with --material."
+        "Join them with --merge, or leave some out with --material."
     )
     return [Notice("similar_materials", message)]
 
 
-def fit_warnings(
-    scene: Scene, method: Method, residuals: Residuals, sums: Array, diagnostics: dict[str, Any]
-) -> list[Notice]:
-    floor = _NEGLIGIBLE * float(np.median(residuals.brightness))
-    found = {
-        "model_misfit": _misfit(method, residuals, floor),
-        "missing_material": _missing_material(residuals, sums, len(method.names), floor),
-        "suspect_band": _suspect_bands(scene, method, residuals, floor),
-        "outliers": _outliers(diagnostics["outliers"]),
-        "not_converged": _unsettled_chain(method, diagnostics) or _unfinished_fits(diagnostics["unconverged_pixels"]),
+def judge(scene: Scene, symptoms: Symptoms, pixels: int, diagnostics: dict[str, Any]) -> tuple[Verdict, list[Notice]]:
+    """The warnings come gravest first. A few odd pixels are told, but do not lower the grade of all the others."""
+    method, outliers, unfinished = symptoms.method, diagnostics["outliers"], diagnostics["unconverged_pixels"]
+    grave = {
+        "too_few_bands": _too_few_bands(method),
+        "suspect_band": _suspect_bands(scene, symptoms),
+        "clouds": _clouds(symptoms),
+        "wrong_library": _wrong_library(symptoms),
     }
-    return [Notice(code, message) for code, message in found.items() if message]
+    if not (grave["wrong_library"] or grave["too_few_bands"]):
+        grave["missing_material"] = None if grave["clouds"] else _missing_material(symptoms)
+        grave["model_misfit"] = _misfit(symptoms)
+        grave["uncertain"] = None if grave["model_misfit"] else _uncertain(symptoms)
+    found = grave | {
+        "outliers": _outliers(outliers),
+        "not_converged": _unsettled_chain(method, diagnostics) or _unfinished_fits(unfinished),
+    }
+    notices = [Notice(code, message) for code, message in found.items() if message]
+    slight = {
+        code
+        for code, count in (("outliers", outliers), ("not_converged", unfinished))
+        if 0 < count <= _MOST_ODD_PIXELS * pixels
+    }
+    reasons = [notice for notice in notices if notice.code not in slight]
+    grade = "unusable" if any(code in _FATAL for code, _ in reasons) else "caution" if reasons else "good"
+    first_sentences = [message.partition(". ")[0] + "." for _, message in reasons[:_MOST_REASONS]]
+    return Verdict(grade, round(symptoms.expected_error, 4), first_sentences), notices
 
 
-def _misfit(method: Method, residuals: Residuals, floor: float) -> str | None:
-    by_chance = 4 / math.sqrt(max(1, residuals.values))
-    if residuals.correlation <= max(_SMOOTH_RESIDUAL, by_chance) or np.median(residuals.by_band) <= floor:
+def _too_few_bands(method: Method) -> str | None:
+    bands, materials = method.endmembers.shape
+    message = (
+        f"{bands} bands cannot tell {materials} materials apart. Join some with --merge, or pick some with --material."
+    )
+    return message if materials > bands + 1 and not method.few_in_a_pixel else None
+
+
+def _wrong_library(symptoms: Symptoms) -> str | None:
+    message = (
+        f"No mixture of the library explains this scene: {min(symptoms.library_misfit, 1):.0%} of a typical pixel's "
+        "shape is left over. Check that it holds the scene's materials, and that the wavelengths are right. `grca "
+        "endmembers` takes a library from the scene itself."
+    )
+    return message if symptoms.library_misfit > _WRONG_LIBRARY else None
+
+
+def _better_method(method: Method) -> str | None:
+    name = "adaptive" if method.library.spare_spectra else "auto"
+    return None if method.settings.method in (name, "adaptive") else f"--method {name}"
+
+
+def _misfit(symptoms: Symptoms) -> str | None:
+    message = (
+        f"The fit leaves more than noise, and {symptoms.method.settings.method} does not allow for that. Its "
+        "intervals, if it has any, are too narrow, and 'nonlinear' may be variation within a material. "
+        f"Use {_better_method(symptoms.method) or 'a library from the scene itself'}, which does; or run `grca "
+        "compare`."
+    )
+    return message if symptoms.model_error > _LARGE_MODEL_ERROR else None
+
+
+def _uncertain(symptoms: Symptoms) -> str | None:
+    if symptoms.expected_error <= _LARGE_ERROR:
         return None
-    others = {"auto": "auto", "bundles": "bundles (with several spectra for each material)", "ncls": "ncls"}
-    advice = [text for name, text in others.items() if name != method.settings.method]
+    method, ways = symptoms.method, []
+    if method.library.spare_spectra and (better := _better_method(method)):
+        ways.append(f"use {better}")
+    if len(method.names) > 2:
+        unit = method.endmembers / np.maximum(np.linalg.norm(method.endmembers, axis=0), 1e-30)
+        pair = divmod(int(np.triu(unit.T @ unit, 1).argmax()), len(method.names))
+        ways.append(f"join the most alike, {method.names[pair[0]]} and {method.names[pair[1]]}, with --merge")
+    ways.append(
+        "give each class several spectra from this scene, and use --method adaptive"
+        if not method.library.spare_spectra
+        else "add spectra from this scene"
+    )
     return (
-        f"What the fit leaves is smooth across bands (correlation {residuals.correlation:.2f}), so it is model error "
-        "and not noise. Intervals may be too narrow, and 'nonlinear' may be variation within a material. Compare with "
-        f"--method {' or '.join(advice)}. If the library is not from this scene, try grca endmembers."
+        "The materials vary about as much as they differ, so a single pixel's fractions are rough. To do better, "
+        f"{'; or '.join(ways)}."
     )
 
 
-def _missing_material(residuals: Residuals, sums: Array, materials: int, floor: float) -> str | None:
-    lit = residuals.brightness > 0
-    if not lit.any():
-        return None
-    misfit, sums = residuals.by_pixel[lit], sums[lit]
-    # Over few bands, a pixel's misfit varies more by chance.
-    factor = 3 + 20 / len(residuals.by_band)
-    # With many materials, and nothing that ties their sum, honest sums spread wider.
-    highest = max(_FAR, 1.3 * materials) * max(np.median(sums), 1)
-    odd = (misfit > factor * max(np.median(misfit), floor)) | (sums > highest)
-    if odd.mean() <= _MOST_ODD_PIXELS or odd.sum() < 3:
+def _missing_material(symptoms: Symptoms) -> str | None:
+    if (odd := symptoms.strange).mean() <= _MOST_ODD_PIXELS or odd.sum() < 3:
         return None
     return (
-        f"About {odd.mean():.0%} of the pixels fit far worse, or sum far higher, than the rest. The library may lack a "
-        "material, or the method a way of mixing: see where the residual map is bright."
+        f"About {odd.mean():.0%} of the pixels fit far worse than the rest. The library may lack a material, or the "
+        "method a way of mixing: see where the residual map is bright."
     )
 
 
-def _suspect_bands(scene: Scene, method: Method, residuals: Residuals, floor: float) -> str | None:
-    suspect = residuals.by_band > _FAR * max(np.median(residuals.by_band), floor)
-    if not suspect.any():
+def _clouds(symptoms: Symptoms) -> str | None:
+    message = (
+        f"About {symptoms.cloudy.mean():.0%} of the pixels look like cloud or snow, which the library lacks. Their "
+        "fractions mean nothing, and they bend the scene's means. Leave them out with --mask."
+    )
+    return message if symptoms.cloudy.mean() > _MOST_ODD_PIXELS and symptoms.cloudy.sum() >= 3 else None
+
+
+def _suspect_bands(scene: Scene, symptoms: Symptoms) -> str | None:
+    if not (suspect := symptoms.spoilt_bands).any():
         return None
-    already = [band - 1 for band in method.settings.bad_bands]
+    already = [band - 1 for band in symptoms.method.settings.bad_bands]
     listed = band_ranges(already + np.array(scene.bands)[suspect].tolist())
-    wavelengths = scene.wavelengths
-    where = (
-        "" if wavelengths is None else f" (near {some((f'{nm:.0f}' for nm in wavelengths[suspect].round(-1)), 12)} nm)"
-    )
-    return (
-        f"Some bands{where} fit over {_FAR:g} times worse than the median band. If the sensor or the atmosphere spoils "
-        f"them, leave them out with --bad-bands {listed}."
-    )
+    near = () if scene.wavelengths is None else (f"{nm:.0f}" for nm in scene.wavelengths[suspect].round(-1))
+    where = f" (near {places} nm)" if (places := some(near, 12)) else ""
+    return f"Some bands{where} are dead or very noisy, and bend the fit. Leave them out with --bad-bands {listed}."
 
 
 def _outliers(count: int) -> str | None:

@@ -6,17 +6,15 @@ import numpy as np
 
 from grca_cli.model import Array
 
-_FLAT_VARIANCE = 1 / 12  # of a fraction of which nothing is known
+FLAT_VARIANCE = 1 / 12  # of a fraction of which nothing is known
 
 
 class Residuals(NamedTuple):
     """Root mean squares, in reflectance."""
 
     by_pixel: Array
-    brightness: Array  # of each pixel itself
     by_band: Array  # over the trusted pixels, like the correlation
     correlation: float  # between neighbouring bands
-    values: int  # how many numbers the correlation rests on
 
 
 def describe_residuals(spectra: Array, fitted: Array, trusted: Array) -> Residuals:
@@ -25,8 +23,7 @@ def describe_residuals(spectra: Array, fitted: Array, trusted: Array) -> Residua
     by_band = np.sqrt((gaps[trusted] ** 2).mean(axis=0))
     scaled = gaps[trusted] / np.maximum(by_band, 1e-30)
     pairs = scaled[:, 1:] * scaled[:, :-1]
-    by_pixel, brightness = (np.sqrt((values**2).mean(axis=1)) for values in (gaps, spectra))
-    return Residuals(by_pixel, brightness, by_band, float(pairs.sum() / max(1, pairs.size)), pairs.size)
+    return Residuals(np.sqrt((gaps**2).mean(axis=1)), by_band, float(pairs.sum() / max(1, pairs.size)))
 
 
 def angles_to_others(endmembers: Array) -> Array:
@@ -52,14 +49,14 @@ def hidden_variances(endmembers: Array, abundances: Array, model_error: Array) -
     along each such change, as the part that does: `model_error`, a squared norm for each pixel.
     """
     strengths, axes = np.linalg.eigh(endmembers.T @ endmembers)
-    variances = model_error / (np.maximum(strengths, 1e-30)[:, None] + model_error / _FLAT_VARIANCE)
+    variances = model_error / (np.maximum(strengths, 1e-30)[:, None] + model_error / FLAT_VARIANCE)
     total = np.maximum(abundances.sum(axis=0), 1e-12)
     own, fractions, sums = axes**2 @ variances, abundances / total, axes.sum(axis=0)
     of_fractions = (own - 2 * fractions * (axes * sums @ variances) + fractions**2 * (sums**2 @ variances)) / total**2
-    return own, np.clip(of_fractions, 0, _FLAT_VARIANCE)
+    return own, np.clip(of_fractions, 0, FLAT_VARIANCE)
 
 
 def widened(deviations: Array, seen: float) -> Array:
     """Standard deviations under the whole error, from those under the share that is seen. A flat prior bounds them."""
     more = deviations**2 * (1 / seen - 1)
-    return np.asarray(np.sqrt(deviations**2 + more / (1 + more / _FLAT_VARIANCE)))
+    return np.asarray(np.sqrt(deviations**2 + more / (1 + more / FLAT_VARIANCE)))

@@ -84,7 +84,7 @@ class AdaptiveCalibration(Calibration):
 
 class Adaptive(Method[AdaptiveCalibration]):
     calibration_type = AdaptiveCalibration
-    own_error = True
+    own_error = few_in_a_pixel = True
 
     @cached_property
     def _basis(self) -> Array:
@@ -132,6 +132,9 @@ class Adaptive(Method[AdaptiveCalibration]):
             if number + 1 < len(_PASSES):
                 task.pause((number + 1) / len(_PASSES), (learnt.arrays() | {"rounds": np.array(number + 1)}).copy)
         return learnt
+
+    def recalibrate(self, task: Task, calibration: AdaptiveCalibration) -> AdaptiveCalibration:
+        return self.calibrate(task)
 
     def _begin(self, library: Library, palette: Palette, generator: np.random.Generator) -> AdaptiveCalibration:
         habits = first_habits(library)

@@ -1,10 +1,12 @@
 """`auto`: weigh eight mixing models in each pixel by their evidence, let neighbours agree, and average."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from grca_cli import priors
 from grca_cli.compiled.team import Team
 from grca_cli.maths import mixing
 from grca_cli.maths.evidence import Posterior, Prior, infer, positive_prior, simplex_prior
@@ -21,6 +23,7 @@ from grca_cli.settings import UnmixSettings
 MODELS = ("ncls", "fcls", "fan", "ppnmm", "nm", "rca", "mlm", "hapke")
 _LINEAR_MODELS = 2
 _GRANULARITY = 1.3
+_LEAST_SHARE = 0.01  # a model that the scene hardly uses stays possible
 _NEGLIGIBLE = 1e-5  # a weight under which a model's spectrum is not worked out
 _CHUNK = 1024
 
@@ -52,6 +55,7 @@ class AutoCalibration(Calibration):
 
 class Auto(Method[AutoCalibration]):
     halo = 8
+    own_error = True
     smooth_under = ("correlated", "library")
     calibration_type = AutoCalibration
 
@@ -119,7 +123,8 @@ class Auto(Method[AutoCalibration]):
             return np.array([np.sqrt((gaps**2).mean(axis=0)), energy, smooth_energy(gaps)])
 
         residual, energy, model_error = np.hstack(task.team.map(misfits, task.patch.count, _CHUNK))
-        hidden = hidden_variances(self.endmembers, abundance[0], model_error)
+        # The residual holds the variation within classes too, which the library's noise has counted already.
+        hidden = hidden_variances(self.endmembers, abundance[0], model_error * (learnt.noise_factors is None))
         abundance, fraction = (
             (mean, np.sqrt(own + more)) for (mean, own), more in zip((abundance, fraction), hidden, strict=True)
         )
@@ -136,7 +141,10 @@ class Auto(Method[AutoCalibration]):
         noise, spectra = calibration.noise or self.estimated_noise(task), task.patch.spectra
         posteriors = self._compete(spectra, noise, task.team)
         evidence, layout = np.array([posterior.evidence for posterior in posteriors]), Layout(task.patch.valid)
-        weights, shares = mean_field(layout, task.trusted, evidence, _GRANULARITY, calibration.model_shares, task.team)
+        # Pixels share the error that is not seen. Pooled, their faint preferences would turn into false certainty.
+        evidence[:_LINEAR_MODELS] += (1 - noise.seen) * math.log(max(1, len(evidence) / _LINEAR_MODELS - 1))
+        pooling = _GRANULARITY * noise.seen**2, _LEAST_SHARE + (1 - noise.seen)
+        weights, shares = mean_field(layout, task.trusted, evidence, pooling, calibration.model_shares, task.team)
         for name, posterior, weight in zip(self.candidates, posteriors, weights, strict=True):
             if not noise.is_diagonal and len(chosen := np.flatnonzero(weight > _NEGLIGIBLE)):
                 sharp = self._estimate(name, spectra[:, chosen], noise.narrowed, task.team)
@@ -161,7 +169,23 @@ class Auto(Method[AutoCalibration]):
                 posteriors[-1].evidence[:] -= outside / 2
             else:
                 posteriors.append(infer(model, prior, spectra, noise.filter, team))
+        if not noise.is_diagonal:
+            shaded = self._shaded(projector, inside, team)
+            shaded.evidence[:] -= outside / 2
+            better = shaded.evidence > posteriors[0].evidence
+            for own, other in zip(posteriors[0], shaded, strict=True):
+                own[better] = other[better]
         return posteriors
+
+    def _shaded(self, projector: Array, inside: Array, team: Team) -> Posterior:
+        """Linear mixing whose abundances sum to about 1. Without it, a model that can darken takes every shadow."""
+        (model, prior), count, spread = self.candidates["ncls"], len(self.names), priors.LINEAR_BRIGHTNESS
+        design = np.vstack([projector @ model.table.T, np.full(count, 1 / spread)])
+        data = np.vstack([inside, np.full(inside.shape[1], 1 / spread)])
+        found = infer(mixing.linear(design), prior, data, ALREADY_WHITE, team)
+        # The sum was fitted as if it were a band, so its chance under the half-normal prior is taken out again.
+        chance = count / 2 * math.log(2 / math.pi) - math.lgamma(count) + math.log(math.sqrt(2 * math.pi) * spread)
+        return found._replace(evidence=found.evidence - chance)
 
     def _estimate(self, name: str, spectra: Array, noise: Noise, team: Team) -> Posterior:
         """Hapke's model competes among reflectances, but errs among albedos, so its shares come from there."""

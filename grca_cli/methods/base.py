@@ -63,7 +63,7 @@ class Calibration:
         if noise is None:
             return cls(**more)
         error = np.array([noise.smooth, noise.length]), np.atleast_1d(noise.shape)
-        return cls(noise.variances, *error, noise.factors, None if noise.seen == 1 else np.array(noise.seen), **more)
+        return cls(noise.variances, *error, noise.factors, None if noise.seen == 1 else np.array([noise.seen]), **more)
 
     @property
     def noise(self) -> Noise | None:
@@ -71,7 +71,12 @@ class Calibration:
             return None
         smooth, length = self.model_error.tolist()
         return Noise(
-            self.noise_variance, smooth, length, self.model_error_shape, self.noise_factors, float(self.noise_seen or 1)
+            self.noise_variance,
+            smooth,
+            length,
+            self.model_error_shape,
+            self.noise_factors,
+            1.0 if self.noise_seen is None else self.noise_seen.item(),
         )
 
     def arrays(self) -> Arrays:
@@ -95,6 +100,7 @@ class Method(ABC, Generic[Learnt]):
 
     halo: ClassVar[int] = 0  # pixels of context around a tile
     own_error: ClassVar[bool] = False  # whether its intervals allow for all that a real library gets wrong
+    few_in_a_pixel: ClassVar[bool] = False  # whether it assumes so, and can thus take more materials than bands
     smooth_under: ClassVar[tuple[str, ...]] = ("correlated",)  # the noise models with which it fits a smooth error
     calibration_type: ClassVar[type[Calibration]] = Calibration
 
@@ -145,6 +151,13 @@ class Method(ABC, Generic[Learnt]):
 
     @abstractmethod
     def fit(self, task: Task, calibration: Learnt) -> Fit: ...
+
+    def recalibrate(self, task: Task, calibration: Learnt) -> Learnt:
+        """That of a larger library, less what it learnt from the spectra that this one lacks."""
+        if (noise := calibration.noise) is None or noise.factors is None:
+            return calibration
+        factors = with_variation(noise, self.library).factors if self.library.spare_spectra else None
+        return replace(calibration, noise_factors=factors)
 
     def describe(self, calibration: Learnt) -> dict[str, Any]:
         """The scene-wide parameters, for run.json."""

@@ -19,6 +19,8 @@ _CHUNK = 1024
 
 
 class Bundles(Method[Calibration]):
+    few_in_a_pixel = True
+
     def __init__(self, library: Library, settings: UnmixSettings, band_noise: Array | None = None) -> None:
         super().__init__(library, settings, band_noise)
         self._candidates: dict[tuple[int, bytes], clouds.Candidates] = {}  # they serve every tile

@@ -11,12 +11,13 @@ from grca_cli.maths.mixing import rca_design, term_names
 from grca_cli.maths.noise import Noise
 from grca_cli.maths.residuals import widened
 from grca_cli.methods.base import ENERGY, Calibration, Fit, Method, Task
-from grca_cli.model import Array, Arrays, Layer
+from grca_cli.model import Array, Arrays, Layer, Library, Notice
 from grca_cli.sampler import diagnostics
 from grca_cli.sampler.chain import Chain, Data, Plan
 from grca_cli.sampler.layout import Layout
 from grca_cli.sampler.runner import Runner
 from grca_cli.sampler.summaries import Summary, Tally
+from grca_cli.settings import UnmixSettings
 
 _TRACED_PIXELS = 256
 _CALIBRATION_DRAWS = 100
@@ -34,6 +35,16 @@ class SamplingMethod(Method[ChainCalibration]):
 
     halo = 8
     calibration_type = ChainCalibration
+
+    def __init__(self, library: Library, settings: UnmixSettings, band_noise: Array | None = None) -> None:
+        super().__init__(library, settings, band_noise)
+        bands, unknowns = rca_design(self.endmembers).shape
+        if bands <= unknowns:
+            message = (
+                f"{bands} bands cannot support a test of nonlinear mixing: {settings.method} has {unknowns} unknowns "
+                "in each pixel, and takes noise for nonlinearity. Use fewer materials, or --method auto or adaptive."
+            )
+            self.notices.append(Notice("few_bands", message))
 
     @property
     def unit(self) -> float:

@@ -17,6 +17,8 @@ _CHUNK = 256
 
 
 class Mesma(Method[Calibration]):
+    few_in_a_pixel = True
+
     def __init__(self, library: Library, settings: UnmixSettings, band_noise: Array | None = None) -> None:
         super().__init__(library, settings, band_noise)
         self.usable = np.flatnonzero(~library.is_shade[library.labels] & library.members.any(axis=0))

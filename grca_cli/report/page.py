@@ -32,25 +32,17 @@ def render(run: Run, review: Mapping[str, Array], scores: dict[str, Any] | None)
 
 
 def _verdict(run: Run) -> list[str]:
-    summary, diagnostics = run.record.summary, run.record.diagnostics
-    count = len(run.warnings)
+    summary, verdict = run.record.summary, run.record.verdict
     sentences = [
-        f"Read with care: {count} warning{'s' * (count > 1)}." if count else "Nothing doubtful was found.",
-        f"{run.settings['method']} unmixed {summary['pixels']:,} pixels into {len(run.materials)} materials, "
-        f"with a reconstruction error (RE) of {summary['re']:.3g}.",
+        f"Verdict: {verdict.headline}." if verdict else "This run is from a release that gave no verdict.",
+        f"{run.settings['method']} unmixed {summary['pixels']:,} pixels into {len(run.materials)} materials.",
     ]
-    ours, theirs = diagnostics["sample_re"], diagnostics["sample_re_ncls"]
-    if run.settings["method"] != "ncls" and ours is not None and theirs:
-        gain = 1 - ours / theirs
-        sentences.append(
-            f"On {diagnostics['sampled_pixels']:,} sampled pixels its RE is {abs(gain):.0%} "
-            f"{'below' if gain >= 0 else 'above'} that of plain NCLS ({ours:.3g} against {theirs:.3g}). "
-            "A closer fit does not by itself mean truer fractions."
-        )
     if detection := run.record.detection:
         sentences.append(
             f"{detection.nonlinear_pixels / summary['pixels']:.0%} of the pixels are detected as nonlinear."
         )
+        if detection.false_alarm_rate is not None:
+            sentences.append(f"The same rule flags about {detection.false_alarm_rate:.1%} of linear pixels.")
     return sentences
 
 

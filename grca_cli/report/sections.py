@@ -12,7 +12,7 @@ from grca_cli.model import Array, Role
 from grca_cli.report import charts
 from grca_cli.report.maps import Map, colour_view, limits_of, log_energy, picture
 from grca_cli.report.tables import Table, figure
-from grca_cli.settings import DetectSettings
+from grca_cli.settings import ETA
 from grca_cli.store.results import Run, open_layer
 
 LARGEST_SIDE = 512  # pixels of a map, about as many as are shown
@@ -112,7 +112,7 @@ def _nonlinearity(run: Run) -> list[Section]:
     detection = run.record.detection
     if run.record.layer(Role.EXCEEDANCE):
         etas = run.settings["etas"]
-        band = int(np.argmin(abs(np.array(etas) - ((detection and detection.eta) or DetectSettings.eta))))
+        band = int(np.argmin(abs(np.array(etas) - ((detection and detection.eta) or ETA))))
         title = f"Probability that it exceeds {etas[band]:g} times the residual's"
         maps.append(Map(title, decimated(run, Role.EXCEEDANCE, [band])[0], "probability", (0, 1)))
     if run.record.layer(Role.NONLINEAR):

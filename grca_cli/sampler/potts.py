@@ -14,7 +14,6 @@ from grca_cli.sampler.random import uniform
 
 _GRAIN = 128
 _MEAN_FIELD_SWEEPS = 30
-_LEAST_SHARE = 0.01  # a label that the scene hardly uses stays possible
 
 
 class Board(NamedTuple):
@@ -80,19 +79,20 @@ def _draw_colour(
 
 
 def mean_field(
-    layout: Layout, linked: Array, evidence: Array, granularity: float, shares: Array | None, team: Team
+    layout: Layout, linked: Array, evidence: Array, pooling: tuple[float, float], shares: Array | None, team: Team
 ) -> tuple[Array, Array]:
     """Each label's probability in each pixel, from (labels, pixels) of log evidence, and its share of the scene.
 
-    The shares are learnt unless they are given. Neighbours pull gently at first, so no early guess freezes.
+    `pooling` is the granularity, and what is added to every share. The shares are learnt unless they are given.
+    Neighbours pull gently at first, so no early guess freezes.
     """
-    board, count = new_board(layout, linked), len(evidence)
+    board, count, (granularity, least_share) = new_board(layout, linked), len(evidence), pooling
     relative = layout.pack(np.maximum(evidence - evidence.max(axis=0), -1e30))
     weights, cells = zeros(layout.blocks, count), np.zeros((count, layout.length), np.float32)
     known = np.full(count, 1 / count) if shares is None else shares
     for sweep in range(-2, 2 * _MEAN_FIELD_SWEEPS):
         turn = granularity * min(1.0, max(0, sweep) / _MEAN_FIELD_SWEEPS), float(sweep % 2)
-        prior = np.log(known + _LEAST_SHARE)
+        prior = np.log(known + least_share)
         team.run(_weigh_colour, layout.blocks, board, relative, turn, prior, weights, cells, grain=_GRAIN)
         if shares is None and sweep >= -1:
             known = cells.sum(axis=1).astype(np.float64) / linked.sum()

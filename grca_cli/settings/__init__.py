@@ -9,6 +9,7 @@ from grca_cli.settings.reading import CubeSettings, LibrarySettings
 
 SCENARIOS = ("linear", "mixed")
 BURN_IN_SHARE = 0.4
+ETA = 2.0
 LARGEST_DEFAULT_TILE = 256
 _SEED = parse.whole(0, 2**63)
 _SECONDS = parse.number(0, 1e9)
@@ -121,17 +122,35 @@ class MapSettings:
     )
 
 
+@dataclass(frozen=True)
+class Assurance:
+    calibration: Path | None = setting(None, parse.path, "RUN", "Use that run's bands, scale, noise and adaptation.")
+    require: str | None = setting(
+        None, parse.choice("good", "caution"), "good|caution", "Exit 3 if the verdict is worse.", shapes_result=False
+    )
+
+
 # A dataclass lists the fields of its last base first, and that is the order of `--help`.
 @dataclass(frozen=True)
-class UnmixSettings(BatchSettings, MapSettings, CubeSettings, LibrarySettings, Seed, ModelSettings, Output, Endmembers):
+class UnmixSettings(
+    BatchSettings, MapSettings, Assurance, CubeSettings, LibrarySettings, Seed, ModelSettings, Output, Endmembers
+):
     pass
 
 
 @dataclass(frozen=True)
 class DetectSettings:
-    eta: float = setting(2.0, _ETA, "X", "Nonlinear means an energy over eta times the residual's.")
+    eta: float | None = setting(
+        None, _ETA, "X", f"Nonlinear means an energy over eta times the residual's. [default: {ETA:g}]"
+    )
     threshold: float = setting(0.5, parse.number(0, 1), "P", "The probability above which a pixel is nonlinear.")
     costs: tuple[float, float] | None = setting(None, parse.costs, "A0,A1", "Set the threshold to A1 / (A0 + A1).")
+    false_alarm_rate: float | None = setting(
+        None,
+        parse.number(0.001, 0.5),
+        "P",
+        "Set the threshold, and eta unless it is given, to flag this share of linear pixels.",
+    )
 
     @property
     def cutoff(self) -> float:
@@ -187,9 +206,19 @@ class ReportSettings(Quiet):
     )
 
 
+@dataclass(frozen=True)
+class CompareSettings:
+    methods: tuple[str, ...] = setting(
+        (), parse.listed(_name), "LIST", "Methods to run. [default: those that suit the library]"
+    )
+    truth: Path | None = setting(None, parse.path, "RASTER", "True fractions, by which to score them too.")
+    json: bool = setting(False, parse.switch, "", "Print JSON.")
+
+
 SECTIONS = {
     "unmix": UnmixSettings,
     "detect": DetectSettings,
+    "compare": CompareSettings,
     "evaluate": EvaluateSettings,
     "simulate": SimulateSettings,
     "reproduce": ReproduceSettings,

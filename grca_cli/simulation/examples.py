@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grca_cli.model import Array
+from grca_cli.model import Array, Library
 from grca_cli.settings import SimulateSettings
 from grca_cli.simulation.scenarios import class_map, mix_pixels, stand_in_spectra
+from grca_cli.simulation.trials import Trial, hold_out, mix_members
 
 
 class Example(NamedTuple):
@@ -41,3 +42,21 @@ def simulated(
     clean = mix_pixels(endmembers, classes, settings, generator)
     cube = clean.spectra + generator.normal(0, variance**0.5, clean.spectra.shape)
     return Example(cube.reshape(-1, *size), endmembers, clean.abundances, classes)
+
+
+def varied_library(classes: int = 4, each: int = 18, variation: float = 0.25, bands: int = 80) -> Library:
+    labels = np.repeat(np.arange(classes), each)
+    changes = 1 + variation * (random_library(len(labels), bands, 1) - 0.4)
+    names, wavelengths = [f"m{label}" for label in range(classes)], np.linspace(400, 2400, bands)
+    return Library.of(names, random_library(classes, bands)[:, labels] * changes, labels, wavelengths)
+
+
+def held_out_mixtures(library: Library, count: int, seed: int = 0, shade: float = 0.15) -> Trial:
+    """Linear pixels of one to three classes, from a third of the spectra. `shade` is the spread of their brightness."""
+    generator = np.random.default_rng(seed)
+    kept, held = hold_out(library, generator)
+    present = generator.random((len(held), count)).argsort(axis=0) < generator.integers(1, 4, count)
+    fractions = generator.exponential(size=present.shape) * present
+    fractions /= fractions.sum(axis=0)
+    spectra = mix_members(library, held, fractions, generator) * generator.lognormal(0, shade, count)
+    return Trial(kept, spectra + generator.normal(0, 0.003, spectra.shape), fractions)

@@ -11,6 +11,7 @@ from grca_cli.maths.mixing import library_span, mixture_span
 from grca_cli.maths.noise import Noise, noise_outside, with_hidden_error
 from grca_cli.model import Array, Library
 
+FOLDS = 3  # each holds out another part of the library
 _MOST_SPECTRA = 300
 
 
@@ -28,29 +29,32 @@ def fit_with_all(library: Library, spectra: Array, team: Team) -> tuple[Array, A
     return np.eye(len(library.names))[:, library.labels] @ amounts, design @ amounts
 
 
-def hold_out(library: Library, generator: np.random.Generator) -> tuple[Library, list[Array]]:
+def hold_out(library: Library, generator: np.random.Generator, fold: int = 0) -> tuple[Library, list[Array]]:
     """The library less a third of each class, and that third. A class of one spectrum is on both sides."""
     groups = [generator.permutation(np.flatnonzero(library.labels == label)) for label in range(len(library.names))]
-    held = [group[: max(1, len(group) // 3)] for group in groups]
+    groups = [np.roll(group, -fold * max(1, len(group) // FOLDS)) for group in groups]
+    held = [group[: max(1, len(group) // FOLDS)] for group in groups]
     kept = [group[len(third) :] if len(group) > 1 else group for group, third in zip(groups, held, strict=True)]
     return library.only(np.sort(np.hstack(kept))), held
+
+
+def mix_members(library: Library, groups: list[Array], fractions: Array, generator: np.random.Generator) -> Array:
+    """Each pixel takes one spectrum at random from each class's group."""
+    drawn = (library.members[:, generator.choice(group, fractions.shape[1])] for group in groups)
+    return np.asarray(sum(share * spectra for share, spectra in zip(fractions, drawn, strict=True)))
 
 
 def _noise(library: Library, spectra: Array) -> Noise:
     return noise_outside([library_span(library), mixture_span(library.endmembers), library.endmembers], spectra, True)
 
 
-def linear_twins(
-    library: Library, scene: Array, abundances: Array, count: int, generator: np.random.Generator
-) -> Trial:
+def linear_twins(library: Library, scene: Array, abundances: Array, count: int, fold: int) -> Trial:
     """Twins of some of the (bands, pixels) of `scene`, with their abundances, brightness, noise and smooth error."""
-    kept, held = hold_out(library, generator)
+    (kept, held), generator = hold_out(library, np.random.default_rng(0), fold), np.random.default_rng([1, fold])
     chosen = generator.integers(scene.shape[1], size=count)
     fractions = abundances[:, chosen] + 1e-9 * ~library.is_shade[:, None]
     fractions /= fractions.sum(axis=0)
-    spectra = sum(
-        share * library.members[:, generator.choice(third, count)] for share, third in zip(fractions, held, strict=True)
-    )
+    spectra = mix_members(library, held, fractions, generator)
     spectra *= np.linalg.norm(scene[:, chosen], axis=0) / np.maximum(np.linalg.norm(spectra, axis=0), 1e-30)
     noise = _noise(library, scene)
     if library.spare_spectra:  # what the held-out spectra bring need not be added again

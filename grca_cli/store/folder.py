@@ -66,6 +66,15 @@ class RunFolder:
     def calibration(self) -> Path:
         return self.work / "calibration.npz"
 
+    @property
+    def sample(self) -> Path:
+        return self.work / "sample.npz"
+
+    @property
+    def null(self) -> Path:
+        """What the method made of linear pixels."""
+        return self.work / "null.npz"
+
     def raster_files(self, layer: Layer, format: str) -> list[Path]:
         """The data first."""
         if not layer.public:

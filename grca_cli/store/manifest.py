@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from grca_cli.errors import InputError
 from grca_cli.formats.files import write_atomically
-from grca_cli.model import Grid, Layer, Notice, Role
+from grca_cli.model import Grid, Layer, Notice, Role, Verdict
 from grca_cli.version import VERSION
 
 FORMAT_VERSION = 1
@@ -34,10 +34,15 @@ class DamagedManifest(InputError):
     pass
 
 
+def _layer(key: str, bands: list[str], role: str = Role.OTHER, *kind: Any) -> Layer:
+    return Layer(key.lstrip("."), bands, Role(role), *kind)
+
+
 class Detection(NamedTuple):
     eta: float | None
     threshold: float
     nonlinear_pixels: int
+    false_alarm_rate: float | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class Manifest:
     files: list[str]  # those that grca wrote, or is about to
     warnings: list[Notice]
     notes: list[str]
+    verdict: Verdict | None = None
     default_noise_model: str | None = None
     grca_version: str = VERSION
     timings: dict[str, float] = field(default_factory=dict)
@@ -80,6 +86,7 @@ class Manifest:
             "layers": {layer.key: list(layer.bands) for layer in self.layers},
             "layer_kinds": {layer.key: list(layer[2:]) for layer in self.layers},
             "warnings": [notice._asdict() for notice in self.warnings],
+            "verdict": self.verdict and self.verdict._asdict(),
             "detection": self.detection and self.detection._asdict(),
         }
         own = stored.pop("parameters")
@@ -95,8 +102,9 @@ class Manifest:
         )
         typed: dict[str, Any] = {
             "grid": Grid(**grid | {"transform": grid["transform"] and tuple(grid["transform"])}),
-            "layers": [Layer(key.lstrip("."), bands, *kinds.get(key, ())) for key, bands in stored["layers"].items()],
+            "layers": [_layer(key, bands, *kinds.get(key, ())) for key, bands in stored["layers"].items()],
             "warnings": [Notice(**warning) for warning in stored["warnings"]],
+            "verdict": Verdict(**stored["verdict"]) if "verdict" in stored else None,
             "detection": Detection(**stored["detection"]) if "detection" in stored else None,
             "parameters": {key: stored[key] for key in stored if key not in {*names, "format_version", "layer_kinds"}},
         }

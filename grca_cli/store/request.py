@@ -11,6 +11,7 @@ from grca_cli.store import identity
 from grca_cli.store.folder import LOG, RunFolder, require_free
 from grca_cli.store.manifest import DamagedManifest, Manifest, read_manifest
 from grca_cli.store.maps import holds_results
+from grca_cli.store.results import open_run
 
 
 class Held(NamedTuple):
@@ -80,4 +81,7 @@ def make_request(cube: Path, settings: UnmixSettings) -> Request:
     if settings.output is None:
         raise InputError("Name the folder to write with -o RUN.")
     files = identity.input_files(cube, settings)
+    if settings.calibration:
+        open_run(settings.calibration)
+        files["calibration"] = [path for path in [RunFolder(settings.calibration).calibration] if path.exists()]
     return Request(cube, settings, RunFolder(settings.output), files, identity.identify_run(files, settings))

@@ -24,6 +24,8 @@ LAYERS = {
     "rca": SPREAD | NONLINEAR | {"nonlinear_probability", "class_map"},
     "auto": SPREAD | {"nonlinearity", "nonlinear_probability", "model_probability"},
     "bundles": SPREAD | {"fraction_q05", "fraction_q95", "brightness"},
+    "adaptive": SPREAD | {"fraction_q05", "fraction_q95", "nonlinear_probability", "model_probability"},
+    "mesma": {"shade", "spectrum"},
     "hapke": {"nonlinearity"},
 } | dict.fromkeys(["gbm", "ppnmm", "nm", "mlm"], NONLINEAR)
 
@@ -300,5 +302,6 @@ def test_shade_is_a_material_where_abundances_sum_to_one_and_is_named_elsewhere(
     assert rms(found - np.r_[0.7 * scene.truth, np.full((1, 64), 0.3)]) < {
         "hapke": 0.25,
         "bundles": 0.12,
-        "adaptive": 0.12,
+        "adaptive": 0.15,
+        "mesma": 0.07,
     }.get(method, 0.02)

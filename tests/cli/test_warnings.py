@@ -4,7 +4,7 @@ import pytest
 from grca_cli.maths import gauss_newton
 from grca_cli.methods import least_squares
 from grca_cli.simulation.examples import random_library, simulated
-from tests.support import codes, grca, manifest, save_scene, stand_ins
+from tests.support import grca, manifest, save_scene, stand_ins
 
 
 def warnings_of(folder, cube, endmembers, *options):
@@ -28,12 +28,15 @@ def warnings_of(folder, cube, endmembers, *options):
         ("ppnmm", 4),
         ("nm", 5),
         ("mlm", 2),
+        ("mesma", 2),
+        ("adaptive", 3),
     ],
 )
 @pytest.mark.parametrize("variance", [3e-4, 1e-6])
 def test_none_fires_on_a_clean_scene_that_the_method_can_fit(tmp_path, method, label, variance):
     scene = simulated((48, 48), label=label, variance=variance, granularity=1.3)
     assert warnings_of(tmp_path, scene.cube, scene.endmembers, "--method", method) == {}
+    assert manifest(tmp_path / "run")["verdict"]["grade"] == "good"
 
 
 def test_model_misfit(tmp_path):
@@ -95,15 +98,14 @@ def test_auto_says_what_few_bands_cannot_support(tmp_path):
     assert "rca (too few bands)" in " ".join(manifest(tmp_path / "run")["notes"])
 
 
-def test_jasper_ridge_is_fitted_better_than_by_ncls_and_flagged(data, tmp_path):
+def test_jasper_ridge_is_fitted_better_than_by_ncls(data, tmp_path):
     grca("detect", data / "scenes/jasper/cube.hdr", "-e", data / "scenes/jasper/endmembers.csv", "-o", tmp_path)
     assert manifest(tmp_path)["summary"]["re"] < 0.017
-    assert "model_misfit" in codes(tmp_path)
 
 
-@pytest.mark.parametrize("method", ["grca+", "bundles"])
-def test_the_enmap_tile_is_mostly_vegetation_and_flagged(data, tmp_path, method):
+@pytest.mark.parametrize("method", ["grca+", "adaptive"])
+def test_the_enmap_tile_is_mostly_vegetation_and_usable(data, tmp_path, method):
     cube, library = data / "files/enmap/enmap_potsdam_tile_128_96.tif", data / "files/enmap/library_berlin.sli"
     grca("unmix", cube, "-e", library, "--group-by", "level_1", "--method", method, "-o", tmp_path)
     assert manifest(tmp_path)["summary"]["mean_fraction"]["vegetation"] > 0.5
-    assert "model_misfit" in codes(tmp_path)
+    assert manifest(tmp_path)["verdict"]["grade"] != "unusable"

@@ -81,7 +81,7 @@ def test_chains_other_methods_and_a_cube_out_of_sight(unmix, tmp_path):
             (
                 ["--iterations", "60"],
                 ["--method", "auto", "--tile-size", "32"],
-                ["--method", "bundles", "--tile-size", "32"],
+                ["--method", "adaptive", "--tile-size", "32"],
             )
         ):
             local, remote = tmp_path / f"local{index}", tmp_path / f"remote{index}"

@@ -42,6 +42,7 @@ def finish_in_slices(command, run):
         ["--method", "rca", "--iterations", "60"],
         ["--method", "rca", "--tile-size", "32", "--iterations", "20"],
         ["--method", "auto", "--tile-size", "28"],
+        ["--method", "adaptive", "--tile-size", "28"],
         ["--method", "bundles", "--tile-size", "28"],
         ["--method", "ppnmm", "--tile-size", "28"],
     ],

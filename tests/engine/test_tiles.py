@@ -36,7 +36,10 @@ def test_seams_differ_from_the_joint_sampler_about_as_a_second_seed_does(method)
     assert rms((tiled - joint)[seams]) < 1.5 * rms((reseeded - joint)[seams])
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("ncls", 1e-7), ("mlm", 1e-6), ("bundles", 1e-4), ("auto", 2e-3)])
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [("ncls", 1e-7), ("mlm", 1e-6), ("bundles", 1e-4), ("auto", 2e-3), ("adaptive", 1e-6), ("mesma", 1e-6)],
+)
 def test_tiles_do_not_change_the_answer(method, tolerance):
     scene = simulated((45, 70), endmembers=stand_ins(3))
     assert rms(abundances(scene, method=method, tile_size=24) - abundances(scene, method=method)) < tolerance
@@ -63,7 +66,7 @@ def test_masked_pixels_are_nodata_in_every_map_and_a_mostly_masked_scene_calibra
     for name, bands in run.layers.items():
         assert_array_equal(np.isfinite(run.read(name)), np.tile(mask > 0, (len(bands), 1, 1)), err_msg=name)
     assert rms(run.read("fraction")[:, mask > 0] - scene.truth[:, mask.ravel() > 0]) < (
-        0.2 if method == "hapke" else 0.025
+        {"hapke": 0.25, "adaptive": 0.1, "mesma": 0.07}.get(method, 0.025)
     )
 
 

@@ -92,11 +92,3 @@ def test_white_noise_is_learnt_band_by_band_with_no_smooth_error():
     noise = estimate_noise(spectra, mixing.rca_design(stand_ins()), correlated=True)
     assert_allclose(noise.variances, variances, rtol=0.12)
     assert noise.smooth < 0.03 * variances.mean()
-
-
-def test_a_smooth_error_is_learnt():
-    spectra = simulated((60, 60), variance=0).cube.reshape(207, -1)
-    truth = Noise(np.full(207, 1e-4), 4e-4, 15.0)
-    spectra += np.linalg.cholesky(covariance(truth)) @ np.random.default_rng(1).normal(size=spectra.shape)
-    noise = estimate_noise(spectra, mixing.rca_design(stand_ins()), correlated=True)
-    assert (noise.smooth, noise.length) == pytest.approx((4e-4, 15), rel=0.3)

@@ -51,14 +51,14 @@ def test_ncls_equals_scipy(materials, bands, seed, apart):
         assert_allclose(found.maps["abundance"], np.array(solutions).T, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", MODELS)
+@pytest.mark.parametrize("method", [name for name in MODELS if name != "hapke"])  # which is fitted among albedos
 @settings(max_examples=12)
 @given(materials=st.integers(2, 4), seed=st.integers(0, 999), apart=closeness)
 def test_the_cost_is_no_more_than_scipys(method, materials, seed, apart):
     spectra, (build, extra) = library(materials, 40, seed, apart), MODELS[method]
     pixels, model = pixels_of(spectra, seed, 3), build(spectra)
     shares = materials if extra else model.size
-    found = fit(pixels[:, None], spectra, method, **({"noise_variance": 1.0} if method == "hapke" else {}))
+    found = fit(pixels[:, None], spectra, method)
     assert not found.unconverged.any()
     assert_allclose(found.maps["residual"], np.sqrt(((pixels - found.predict(np.arange(3))) ** 2).mean(axis=0)))
     point = np.vstack([found.maps["abundance"], found.maps.get("coefficients", np.zeros((0, 3)))])
@@ -68,9 +68,7 @@ def test_the_cost_is_no_more_than_scipys(method, materials, seed, apart):
     for pixel, residual in zip(pixels.T, found.maps["residual"], strict=True):
         best = minimize(
             lambda point, pixel=pixel: ((pixel - spectra_of(model, point[:, None])[:, 0]) ** 2).sum(),
-            np.r_[
-                np.full(shares, 1 / shares), np.full(model.size - shares, 0.5 * (method == "gbm") + (method == "hapke"))
-            ],
+            np.r_[np.full(shares, 1 / shares), np.full(model.size - shares, 0.5 * (method == "gbm"))],
             method="SLSQP",
             bounds=[(0, 1)] * shares + [extra] * (model.size - shares),
             constraints={"type": "eq", "fun": lambda point: point[:shares].sum() - 1},

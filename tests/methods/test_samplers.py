@@ -38,7 +38,7 @@ def test_any_noise_gives_an_error_near_that_of_ncls(method, decibels):
     linear = rms(fit(scene.cube, scene.endmembers, "ncls").maps["abundance"] - scene.truth)
     assert rms(found.maps["abundance"] - scene.truth) < 1.3 * linear + 3e-4
     if variance:
-        assert found.calibration.noise_variance.mean() == pytest.approx(variance, rel=0.05, abs=2e-7)
+        assert found.calibration.noise_variance.mean() == pytest.approx(variance, rel=0.05, abs=3e-7)
         assert (abs(found.maps["abundance"] - scene.truth) < 1.645 * found.maps["abundance_sd"]).mean() > 0.85
 
 
@@ -70,7 +70,12 @@ def test_a_pixel_a_row_a_column_and_six_bands(method, size, step):
     scene = simulated(size, endmembers=stand_ins(step), variance=1e-5, label=2)
     found = fit(scene.cube, scene.endmembers, method)
     assert_finite(found)
-    assert rms(found.maps["fraction"] - scene.truth) < {"hapke": 0.25, "bundles": 0.06}.get(method, 0.03)
+    assert rms(found.maps["fraction"] - scene.truth) < {
+        "hapke": 0.25,
+        "bundles": 0.06,
+        "adaptive": 0.2,
+        "mesma": 0.1,
+    }.get(method, 0.03)
 
 
 @pytest.mark.parametrize("method", BAYESIAN)

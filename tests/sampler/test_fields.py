@@ -131,7 +131,7 @@ def test_potts_labels_match_enumeration_on_islands_of_two_by_two():
 def test_mean_field_ends_at_its_fixed_point():
     generator, valid = np.random.default_rng(4), np.ones((9, 12), bool)
     evidence = 2 * generator.normal(size=(4, valid.size))
-    weights, shares = potts.mean_field(Layout(valid), valid.ravel(), evidence, 0.5, None, Team())
+    weights, shares = potts.mean_field(Layout(valid), valid.ravel(), evidence, (0.5, 0.01), None, Team())
     padded = np.pad(weights.reshape(4, 9, 12), ((0, 0), (1, 1), (1, 1)))
     near = padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1] + padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:]
     assert_allclose(shares, weights.mean(axis=1), atol=1e-5)

@@ -1,0 +1,76 @@
+"""`--calibration RUN`: read a scene as that run read its own, and take what it learnt."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from grca_cli.errors import InputError
+from grca_cli.inputs.source import Source
+from grca_cli.model import Arrays, Library
+from grca_cli.settings import ModelSettings, UnmixSettings
+from grca_cli.settings.fields import convert_all, flag, settings_of
+from grca_cli.store import identity
+from grca_cli.store.checkpoint import load_arrays
+from grca_cli.store.folder import RunFolder
+from grca_cli.store.results import Run, open_run
+from grca_cli.wording import band_ranges
+
+_FREE = (
+    "iterations",
+    "burn_in",
+    "effective_draws",
+    "kernel",
+    "etas",
+    "noise_variance",
+)  # no calibration rests on these
+
+
+class Lender(NamedTuple):
+    run: Run
+    calibration: Arrays
+    members: Arrays
+
+    def settings_for(self, source: Source, settings: UnmixSettings) -> UnmixSettings:
+        """With its noise model, and its scale where the cube states none."""
+        theirs = convert_all(ModelSettings, {key: self.run.settings.get(key) for key in settings_of(ModelSettings)})
+        for key in theirs.keys() - _FREE:
+            if getattr(settings, key) not in (None, theirs[key]):
+                raise InputError(f"{self.run.path} was calibrated with {flag(key)} {theirs[key]}. Give that too.")
+        scale = settings.scale or (None if source.info.scale else self.run.record.inputs["scale"])
+        return replace(settings, noise_model=theirs["noise_model"], scale=scale)
+
+    def narrowed(self, source: Source) -> Source:
+        inputs, wavelengths = self.run.record.inputs, source.info.wavelengths
+        known = wavelengths is not None and inputs["wavelengths_nm"] is not None
+        if source.info.bands != inputs["bands"] or (
+            known and not np.allclose(np.asarray(wavelengths), inputs["wavelengths_nm"], rtol=0.02)
+        ):
+            raise InputError(
+                f"{source.info.path} has other bands than {self.run.path}, so it needs its own calibration."
+            )
+        return source.without("requested", set(source.bands) - {band - 1 for band in inputs["bands_used"]})
+
+    def check(self, source: Source, library: Library) -> None:
+        if lacking := {band - 1 for band in self.run.record.inputs["bands_used"]} - set(source.bands):
+            raise InputError(
+                f"{source.info.path} lacks bands that {self.run.path} uses. Calibrate again with --bad-bands "
+                f"{band_ranges(lacking)}."
+            )
+        theirs = self.members["members"]
+        same = list(library.names) == self.run.record.inputs["materials"] and library.members.shape == theirs.shape
+        if not (same and np.sqrt(np.mean((library.members - theirs) ** 2)) < 0.03 * theirs.mean()):
+            raise InputError(
+                f"{self.run.path} was calibrated with another library. Give the same -e and the same grouping."
+            )
+
+
+def open_lender(settings: UnmixSettings) -> Lender | None:
+    if settings.calibration is None:
+        return None
+    run, folder = open_run(settings.calibration), RunFolder(settings.calibration)
+    stamp = identity.stamp(run.record.identity)
+    calibration, members = load_arrays(folder.calibration, stamp), load_arrays(folder.sample, stamp, "members")
+    if calibration is None or members is None:
+        raise InputError(f"{run.path} has kept no calibration. Run its `grca unmix` command with --restart.")
+    return Lender(run, calibration, members)

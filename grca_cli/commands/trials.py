@@ -1,0 +1,41 @@
+"""Set up trials of a finished run's method, from what its folder kept."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grca_cli.engine.trials import Trials
+from grca_cli.methods import lookup
+from grca_cli.methods.base import Method
+from grca_cli.model import Library
+from grca_cli.settings import ModelSettings, UnmixSettings
+from grca_cli.settings.fields import convert_all, settings_of
+from grca_cli.store import identity
+from grca_cli.store.checkpoint import load_arrays
+from grca_cli.store.folder import RunFolder
+from grca_cli.store.results import Run
+
+
+def trials_of(run: Run) -> Trials | None:
+    """None for a run of release 0.1.0, or one that has lost its `.work`."""
+    record = run.record
+    folder = RunFolder(run.path)
+    kept, learnt = (load_arrays(path, identity.stamp(record.identity)) for path in (folder.sample, folder.calibration))
+    if kept is None or learnt is None:
+        return None
+    stored = {key: value for key, value in record.settings.items() if key in {"seed", *settings_of(ModelSettings)}}
+    settings = replace(UnmixSettings(**convert_all(UnmixSettings, stored)), kernel="fast")
+    if settings.iterations > UnmixSettings.iterations:
+        settings = replace(settings, iterations=UnmixSettings.iterations, burn_in=None)
+    noise = None if settings.noise_variance is None else np.array(record.noise_variance)
+    every = record.inputs["wavelengths_nm"]
+    wavelengths = every and np.array(every)[np.array(record.inputs["bands_used"]) - 1]
+
+    def build(library: Library) -> Method:
+        lacking = settings.noise_model == "library" and not library.spare_spectra
+        return lookup(settings.method).load()(
+            library, replace(settings, noise_model="correlated") if lacking else settings, noise
+        )
+
+    library = Library.of(run.materials, kept["members"].astype(np.float64), kept["labels"], wavelengths)
+    return Trials(build, library, learnt, kept["spectra"].astype(np.float64), kept["abundances"])

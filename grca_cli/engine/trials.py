@@ -1,0 +1,62 @@
+"""Try a method on pixels whose truth is known, and that vary as the library and the scene do."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from grca_cli.compiled.team import Team
+from grca_cli.methods.base import Method, Task
+from grca_cli.model import PROBABILITIES, Array, Arrays, Library, Patch
+from grca_cli.simulation.trials import FOLDS, linear_twins
+
+_LARGEST_PATCH = 10  # pixels along the side of a patch of twins
+_SIDES = (30, 50)  # of a null scene, at least and at most
+
+
+def _square(spectra: Array, side: int, team: Team) -> Task:
+    patch = Patch(np.ones((side, side), bool), np.ascontiguousarray(spectra, np.float32))
+    return Task(patch, np.ones(patch.count, bool), team)
+
+
+class Trials(NamedTuple):
+    build: Callable[[Library], Method]
+    library: Library
+    calibration: Arrays  # the scene's
+    spectra: Array  # (bands, pixels): a sample of the scene
+    abundances: Array  # theirs, by least squares
+
+    def error(self, team: Team, side: int = 20) -> float:
+        """The RMSE of the fractions on linear twins of the scene's pixels."""
+        squares = []
+        for fold in range(FOLDS):
+            trial = linear_twins(self.library, self.spectra, self.abundances, side * side, fold)
+            method, task = self.build(trial.library), _square(trial.spectra, side, team)
+            found = method.fit(task, method.calibrate(task)).maps["fraction"]
+            squares.append(np.mean((found - trial.fractions) ** 2))
+        return float(np.sqrt(np.mean(squares)))
+
+    def null(self, pixels: int, edge_share: float, team: Team) -> Arrays:
+        """By role, the (bands, folds, twins) probabilities of nonlinear mixing that linear twins get.
+
+        They lie in patches among pixels of the scene, as small as its own linear patches: in those, `edge_share` of
+        the neighbours are nonlinear.
+        """
+        side, patch = int(np.clip(math.sqrt(pixels), *_SIDES)), round(1 / max(edge_share, 1 / _LARGEST_PATCH))
+        down, along = np.indices((side, side)).reshape(2, -1) // patch
+        is_twin, found = (down + along) % 3 == 0, defaultdict(list)
+        # Like pixels go together, as they do in a scene: here, by how much brighter they are than a mixture.
+        real = np.argsort(self.abundances.sum(axis=0), kind="stable")
+        places = np.flatnonzero(~is_twin)[np.argsort((down * side + along)[~is_twin], kind="stable")]
+        spectra = np.empty((len(self.spectra), len(is_twin)))
+        spectra[:, places] = self.spectra[:, real[np.arange(len(places)) * len(real) // len(places)]]
+        for fold in range(FOLDS):
+            trial = linear_twins(self.library, self.spectra, self.abundances, int(is_twin.sum()), fold)
+            method, spectra[:, is_twin] = self.build(trial.library), trial.spectra
+            task, learnt = _square(spectra, side, team), method.calibration_type(**self.calibration)
+            maps = method.fit(task, method.recalibrate(task, learnt) if self.library.spare_spectra else learnt).maps
+            for layer in (layer for layer in method.layers() if layer.role in PROBABILITIES):
+                found[layer.role].append(np.atleast_2d(maps[layer.name])[:, is_twin].astype(layer.dtype))
+        return {str(role): np.stack(folds, axis=1) for role, folds in found.items()}
