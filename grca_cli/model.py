@@ -74,11 +74,11 @@ class Window(NamedTuple):
         right = min(self.col + self.width, bounds.col + bounds.width)
         return Window(row, col, max(0, bottom - row), max(0, right - col))
 
-    def split(self, side: int) -> Iterator[Window]:
-        """Squares that cover each pixel once, row by row; the last ones are cut to fit."""
+    def split(self, side: int, width: int | None = None) -> Iterator[Window]:
+        """Squares, or rectangles of `side` rows, that cover each pixel once, row by row. The last are cut to fit."""
         for row in range(self.row, self.row + self.height, side):
-            for col in range(self.col, self.col + self.width, side):
-                yield Window(row, col, side, side).clipped(self)
+            for col in range(self.col, self.col + self.width, width or side):
+                yield Window(row, col, side, width or side).clipped(self)
 
 
 @dataclass(frozen=True)

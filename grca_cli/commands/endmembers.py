@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grca_cli.commands.references import open_reference
-from grca_cli.engine.tiles import cut_tiles
+from grca_cli.engine.tiles import cut_tiles, tile_shape
 from grca_cli.errors import InputError
 from grca_cli.formats.files import cube_files, write_atomically
 from grca_cli.formats.tables import csv_bytes, write_library
@@ -110,7 +110,7 @@ def _purest(scene: CleanScene, sample: Array, settings: ExtractionSettings) -> E
         )
     generator = np.random.default_rng(settings.seed)
     points, places = np.zeros((count, 0)), np.zeros((0, 2), int)
-    for tile in cut_tiles(grid, LARGEST_DEFAULT_TILE, side // 2):
+    for tile in cut_tiles(grid, tile_shape(grid, LARGEST_DEFAULT_TILE), side // 2):
         patch, core = scene.read(tile.window), tile.core.within(tile.window).slices
         dense = np.zeros((count, *patch.valid.shape))
         dense[:, patch.valid] = extraction.coordinates(space, patch.spectra, settings.method)

@@ -37,6 +37,8 @@ def carry_out(request: Request, prepared: Prepared, held: Held, clock: Clock, te
     folder, earlier = request.folder, held.manifest if held.same else None
     if earlier is None:
         folder.clear(held.manifest)
+    elif earlier.tiles != len(prepared.work.tiles):
+        prepared = prepared._replace(work=replace(prepared.work, square=True))
     manifest, started = _manifest(request, prepared, earlier), time.perf_counter()
     store = FolderStore(
         folder, identity.stamp(manifest.identity), identity.Watch(request.files, request.identity["content"])

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,8 +17,9 @@ class Assembly:
     store: Store
     grid: Grid
     tiles: list[Tile]
-    side: int
+    shape: tuple[int, int]  # of a tile
     clock: Clock
+    _last: dict[str, tuple[Tile, Array | None]] = field(default_factory=dict)  # a tile may fill many windows
 
     def joined(self, prefix: str) -> Arrays:
         """The tiles' arrays whose names start with `prefix`, one after another."""
@@ -34,13 +35,18 @@ class Assembly:
         block, key = blank(layer, window.height, window.width), f"map.{layer.key}"
         for tile in self._touching(window):
             shared = tile.core.clipped(window)
-            if (values := self._load(tile, key).get(key)) is not None:
+            if (last := self._last.get(key)) is None or last[0] != tile:
+                last = self._last[key] = tile, self._load(tile, key).get(key)
+            if (values := last[1]) is not None:
                 block[:, *shared.within(window).slices] = values[:, *shared.within(tile.core).slices]
         return block
 
     def _touching(self, window: Window) -> Iterable[Tile]:
-        across = -(-self.grid.cols // self.side)
-        rows, cols = (range(part.start // self.side, (part.stop - 1) // self.side + 1) for part in window.slices)
+        across = -(-self.grid.cols // self.shape[1])
+        rows, cols = (
+            range(part.start // side, (part.stop - 1) // side + 1)
+            for part, side in zip(window.slices, self.shape, strict=True)
+        )
         return (self.tiles[row * across + col] for row in rows for col in cols)
 
     def _load(self, tile: Tile, wanted: str) -> Arrays:

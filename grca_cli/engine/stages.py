@@ -22,6 +22,7 @@ from grca_cli.engine.tiles import (
     cut_tiles,
     default_tile_size,
     screened,
+    tile_shape,
 )
 from grca_cli.engine.warnings import library_warnings
 from grca_cli.maths.outliers import Screen, learn_screen
@@ -37,11 +38,16 @@ class Work:
     method: Method
     sample: Patch
     tile_size: int
+    square: bool = False  # even in a narrow scene, as release 0.1.0 had its tiles
     calibration: Calibration | None = None  # if it is given, and not to be learnt
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.tile_size, self.tile_size) if self.square else tile_shape(self.scene.grid, self.tile_size)
 
     @cached_property
     def tiles(self) -> list[Tile]:
-        return cut_tiles(self.scene.grid, self.tile_size, self.method.halo)
+        return cut_tiles(self.scene.grid, self.shape, self.method.halo)
 
     @property
     def notices(self) -> list[Notice]:
@@ -87,7 +93,7 @@ def unmix_scene(work: Work, store: Store, clock: Clock, team: Team) -> Outcome:
         calibration = work.calibration or _calibrate(work, screen, ledger, calibrating, team)
         colours = review.colour_bands(scene.wavelengths, len(scene.bands))
         execute(scene, Job(method, screen, calibration, scene.grid, colours, len(work.tiles)), waiting, ledger)
-    maps = Assembly(store, scene.grid, work.tiles, work.tile_size, clock)
+    maps = Assembly(store, scene.grid, work.tiles, work.shape, clock)
     calibration = replace(calibration, **maps.joined("calibration."))
     return Outcome(maps, calibration, examine(scene, method, calibration, maps.joined("review.")))
 

@@ -42,10 +42,14 @@ def default_tile_size(method: Method) -> int:
     return max(32, min(LARGEST_DEFAULT_TILE, side - side % 16))
 
 
-def cut_tiles(grid: Grid, side: int, halo: int) -> list[Tile]:
-    return [
-        Tile(number, core, core.grown(halo).clipped(grid.whole)) for number, core in enumerate(grid.whole.split(side))
-    ]
+def tile_shape(grid: Grid, side: int) -> tuple[int, int]:
+    """In a scene much narrower than a tile, tiles grow the other way, so that a line costs what a square does."""
+    return side * max(1, side // grid.cols), side * max(1, side // grid.rows)
+
+
+def cut_tiles(grid: Grid, shape: tuple[int, int], halo: int) -> list[Tile]:
+    cores = grid.whole.split(*shape)
+    return [Tile(number, core, core.grown(halo).clipped(grid.whole)) for number, core in enumerate(cores)]
 
 
 def blank(layer: Layer, *shape: int) -> Array:

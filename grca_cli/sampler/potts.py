@@ -6,10 +6,10 @@ import numpy as np
 
 from grca_cli.compiled.functions import exp
 from grca_cli.compiled.kernel import inline, kernel
-from grca_cli.compiled.lanes import Lanes, lanes, maximum, run_at, scratch, spread, where, zeros
+from grca_cli.compiled.lanes import WIDTH, Lanes, lanes, maximum, run_at, scratch, spread, where, zeros
 from grca_cli.compiled.team import Team
 from grca_cli.model import Array
-from grca_cli.sampler.layout import Layout
+from grca_cli.sampler.layout import Layout, Links, new_cells, sum_linked
 from grca_cli.sampler.random import uniform
 
 _GRAIN = 128
@@ -19,14 +19,20 @@ _MEAN_FIELD_SWEEPS = 30
 class Board(NamedTuple):
     """Pixels of one colour of the chequerboard have no neighbour of that colour, so they change together."""
 
-    stride: int
-    starts: Array
+    beside: Links
+    near: Array  # room for a sum over each pixel's neighbours
     colours: Array  # a lane array of (blocks,)
     linked: Array  # likewise: 1 for a pixel that its neighbours heed
 
 
 def new_board(layout: Layout, linked: Array) -> Board:
-    return Board(layout.stride, layout.starts, layout.flags(layout.colours), layout.flags(linked))
+    return Board(layout.beside, zeros(layout.blocks), layout.flags(layout.colours), layout.flags(linked))
+
+
+def label_cells(board: Board, labels: Array, count: int) -> Array:
+    cells = new_cells(len(labels), count)
+    cells[:, : labels.size] = board.linked.ravel() * (labels.ravel() == np.arange(count)[:, None])
+    return cells
 
 
 @inline
@@ -44,7 +50,7 @@ def _to_weights(scores: Lanes) -> Lanes:
 def draw_labels(
     board: Board, evidence: Array, granularity: float, labels: Array, cells: Array, streams: Array, team: Team
 ) -> None:
-    """One Gibbs sweep. `evidence` is each label's log-likelihood; `cells` is the flat grid of 1 + each linked label."""
+    """One Gibbs sweep. `evidence` is each label's log-likelihood; each label's `cells` are 1 where it is heeded."""
     for colour in (0.0, 1.0):
         team.run(
             _draw_colour, len(labels), board, evidence, (granularity, colour), labels, cells, streams, grain=_GRAIN
@@ -65,17 +71,17 @@ def _draw_colour(
     granularity, colour = turn
     scores = scratch(evidence.shape[1])
     for block in range(first, last):
-        start = board.starts[block]
         for label in range(len(scores)):
-            scores[label] = lanes(evidence)[block, label]
-            for distance in (-board.stride, -1, 1, board.stride):
-                scores[label] += where(run_at(cells, start + distance)[0] == label + 1, granularity, 0.0)
+            sum_linked(cells[label], board.beside, block, board.near)
+            scores[label] = lanes(evidence)[block, label] + granularity * lanes(board.near)[block]
         remaining, drawn = _to_weights(scores) * uniform(lanes(streams)[block]), spread(0.0)
         for label in range(len(scores) - 1):
             remaining -= scores[label]
             drawn += where(remaining > 0.0, 1.0, 0.0)
         drawn = where(lanes(board.colours)[block] == colour, drawn, lanes(labels)[block])
-        lanes(labels)[block], run_at(cells, start)[0] = drawn, lanes(board.linked)[block] * (drawn + 1.0)
+        lanes(labels)[block] = drawn
+        for label in range(len(scores)):
+            run_at(cells[label], block * WIDTH)[0] = where(drawn == label, lanes(board.linked)[block], 0.0)
 
 
 def mean_field(
@@ -88,7 +94,7 @@ def mean_field(
     """
     board, count, (granularity, least_share) = new_board(layout, linked), len(evidence), pooling
     relative = layout.pack(np.maximum(evidence - evidence.max(axis=0), -1e30))
-    weights, cells = zeros(layout.blocks, count), np.zeros((count, layout.length), np.float32)
+    weights, cells = zeros(layout.blocks, count), new_cells(layout.blocks, count)
     known = np.full(count, 1 / count) if shares is None else shares
     for sweep in range(-2, 2 * _MEAN_FIELD_SWEEPS):
         turn = granularity * min(1.0, max(0, sweep) / _MEAN_FIELD_SWEEPS), float(sweep % 2)
@@ -113,14 +119,12 @@ def _weigh_colour(
     granularity, colour = turn
     scores = scratch(len(prior))
     for block in range(first, last):
-        start = board.starts[block]
         for label in range(len(scores)):
-            scores[label] = lanes(evidence)[block, label] + prior[label]
-            for distance in (-board.stride, -1, 1, board.stride):
-                scores[label] += granularity * run_at(cells[label], start + distance)[0]
+            sum_linked(cells[label], board.beside, block, board.near)
+            scores[label] = lanes(evidence)[block, label] + prior[label] + granularity * lanes(board.near)[block]
         inverse, changes = 1.0 / _to_weights(scores), lanes(board.colours)[block] == colour
         for label in range(len(scores)):
             weight = lanes(weights)[block, label] = where(
                 changes, scores[label] * inverse, lanes(weights)[block, label]
             )
-            run_at(cells[label], start)[0] = lanes(board.linked)[block] * weight
+            run_at(cells[label], block * WIDTH)[0] = lanes(board.linked)[block] * weight

@@ -95,7 +95,7 @@ class PottsChain(Chain):
             _prepare(first, last, self.state, self.derived, self.frames, self.model, factor_space(materials))
 
         self.team.run(job, data.layout.blocks)
-        self.cells = data.layout.grid(data.trusted * (data.layout.unpack(self.state.labels) + 1))
+        self.cells = potts.label_cells(self.board, self.state.labels, len(levels))
         self.streams = new_streams(generator, data.layout.blocks)
 
     def step(self, iteration: int, record: Recorder | None) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from grca_cli.compiled.lanes import WIDTH
 from grca_cli.model import Array
 from grca_cli.sampler.chain import Chain
 from grca_cli.sampler.summaries import Tally
@@ -21,9 +22,9 @@ class Runner:
         self.chain, self.tally = chain, tally
         self.kept = chain.plan.iterations - chain.plan.burn_in
         self.thinning = math.ceil(self.kept / _MOST_TRACED_DRAWS)
-        trusted, layout = np.flatnonzero(chain.data.trusted), chain.data.layout
+        trusted = np.flatnonzero(chain.data.trusted)
         traced = trusted[:: max(1, math.ceil(len(trusted) / traced_pixels))]
-        self.traced = layout.block[traced], slice(chain.data.materials), layout.lane[traced]
+        self.traced = traced // WIDTH, slice(chain.data.materials), traced % WIDTH
         self.history: dict[str, Array] = {
             "iteration": np.zeros((), int),
             "draws": np.zeros((math.ceil(self.kept / self.thinning), len(traced), chain.data.materials), np.float32),

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from grca_cli import open_run, unmix_array
-from grca_cli.engine.tiles import cut_tiles
+from grca_cli.engine.tiles import cut_tiles, tile_shape
 from grca_cli.methods import METHODS
 from grca_cli.model import Grid
 from grca_cli.simulation.examples import simulated
@@ -15,7 +15,7 @@ from tests.support import codes, grca, manifest, rms, save_raster, save_scene, s
 @given(rows=st.integers(1, 90), cols=st.integers(1, 90), side=st.integers(4, 50), halo=st.integers(0, 9))
 def test_cores_cover_each_pixel_once(rows, cols, side, halo):
     visits = np.zeros((rows, cols), int)
-    for tile in cut_tiles(Grid(rows, cols), side, halo):
+    for tile in cut_tiles(Grid(rows, cols), tile_shape(Grid(rows, cols), side), halo):
         visits[tile.window.slices][tile.core.within(tile.window).slices] += 1
     assert (visits == 1).all()
 

@@ -36,7 +36,7 @@ def test_layout_packs_and_unpacks_any_mask(rows, cols, share):
     layout, values = Layout(valid), np.arange(2.0 * valid.sum()).reshape(2, -1)
     assert_array_equal(layout.unpack(layout.pack(values)), values)
     assert layout.used.sum() == valid.sum()
-    assert layout.used.any(axis=1).all()
+    assert layout.used[:-1].all()
 
 
 @njit
@@ -48,13 +48,15 @@ def _rates(field, smoothness, out):
 def test_corners_and_rates_follow_their_conditionals_around_a_mask():
     generator, smoothness = np.random.default_rng(0), 1.7
     valid = generator.random((150, 111)) < 0.7
+    valid[:40] = True  # full rows take another way through the kernels
     linked = valid & (generator.random(valid.shape) < 0.95)
     scales, layout = generator.lognormal(-4, 2, valid.shape), Layout(valid)
     field = gamma_field.new_field(layout, linked[valid])
     gamma_field.set_scales(field, layout.pack(scales[valid]))
     parts = gamma_field.draw_corners(field, smoothness, new_streams(generator, gamma_field.stream_count(field)), Team())
 
-    weights = field.corner_weights[layout.margin :][: 151 * layout.stride].reshape(151, -1).astype(float)
+    weights, touched = np.ones((151, 112)), four(np.pad(valid, 1))
+    weights[touched] = field.corner_weights[: touched.sum()]
     degree, inverse = four(np.pad(linked * 1.0, 1)), four(np.pad(linked / scales, 1))
     for count in (1, 2, 3, 4):
         standard = (weights * smoothness * inverse / 4)[degree == count]
@@ -117,7 +119,8 @@ def test_potts_labels_match_enumeration_on_islands_of_two_by_two():
     generator, copies, granularity = np.random.default_rng(3), 6000, 0.9
     evidence, valid = generator.normal(size=(3, 2, 2)), np.tile([True, True, False], (2, copies))
     layout, linked = Layout(valid), np.ones(valid.sum(), bool)
-    board, labels, cells = potts.new_board(layout, linked), zeros(layout.blocks), layout.grid(1.0)
+    board, labels = potts.new_board(layout, linked), zeros(layout.blocks)
+    cells = potts.label_cells(board, labels, 3)
     packed, streams = layout.pack(np.tile(evidence, copies).reshape(3, -1)), new_streams(generator, layout.blocks)
     for _ in range(30):
         potts.draw_labels(board, packed, granularity, labels, cells, streams, Team())
