@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from grca_cli.commands.unmix import require, unmix_cube
 from grca_cli.engine.pacing import Clock
+from grca_cli.errors import InputError
 from grca_cli.methods import unmix_settings
 from grca_cli.model import Array, Notice
 from grca_cli.settings import UnmixSettings
@@ -27,14 +28,19 @@ PathLike = str | os.PathLike[str]
 Result = TypeVar("Result")
 
 
-def unmix(cube: PathLike, endmembers: PathLike | Sequence[PathLike], output: PathLike, **settings: Any) -> Run:
-    """Do what `grca unmix` does, resuming included, and return the finished run.
+def unmix(
+    cube: PathLike | Sequence[PathLike], endmembers: PathLike | Sequence[PathLike], output: PathLike, **settings: Any
+) -> Run:
+    """Do what `grca unmix` does, resuming included, and return the finished run. `cube` may be a list of files.
 
     >>> run = unmix("cube.hdr", "library.csv", "run", method="auto")
     >>> run.read("fraction")
     """
     chosen = unmix_settings({}, convert_all(UnmixSettings, settings | {"endmembers": endmembers, "output": output}))
-    run = _interruptibly(partial(unmix_cube, Path(cube)), chosen)[0]
+    paths = tuple(map(Path, [cube] if isinstance(cube, str | os.PathLike) else cube))
+    if not paths:
+        raise InputError("No cube was given. Name its file, or list the files of its bands or samples.")
+    run = _interruptibly(partial(unmix_cube, paths), chosen)[0]
     _warn(run.warnings, chosen)
     require(run.record.verdict, chosen)
     return run

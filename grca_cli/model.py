@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 else:
     Array = Any  # a finished rerun must not import NumPy
 Arrays: TypeAlias = dict[str, Array]
+Paths: TypeAlias = Path | tuple[Path, ...]  # in place of CUBE: several are its bands, or its samples
+RPC_TERMS = 90
 NOTE = "note"  # the code of a notice that only says what was done
 
 
@@ -23,6 +25,10 @@ class Notice(NamedTuple):
 
     code: str
     message: str
+
+
+def as_paths(paths: Paths) -> tuple[Path, ...]:
+    return (paths,) if isinstance(paths, Path) else paths
 
 
 def warnings_in(notices: Iterable[Notice]) -> list[Notice]:
@@ -89,6 +95,9 @@ class Grid:
     cols: int
     transform: tuple[float, ...] | None = None
     crs: str | None = None
+    gcps: Sequence[Sequence[float]] = ()  # control points: row, column, x, y and z, counted from the image's corner
+    gcp_crs: str | None = None
+    rpcs: Sequence[float] = ()  # in ENVI's order, which starts with the offsets of the row and the column
 
     @property
     def whole(self) -> Window:
@@ -99,7 +108,9 @@ class Grid:
         if transform is not None:
             a, b, c, d, e, f = transform
             transform = (a, b, c + a * window.col + b * window.row, d, e, f + d * window.col + e * window.row)
-        return Grid(window.height, window.width, transform, self.crs)
+        gcps = tuple((row - window.row, col - window.col, *place) for row, col, *place in self.gcps)
+        rpcs = self.rpcs and (self.rpcs[0] - window.row, self.rpcs[1] - window.col, *self.rpcs[2:])
+        return replace(self, rows=window.height, cols=window.width, transform=transform, gcps=gcps, rpcs=rpcs)
 
 
 @dataclass(frozen=True)
@@ -118,6 +129,10 @@ class CubeInfo:
     offsets: Array | None = None
     scale: float | None = None
     notices: tuple[Notice, ...] = ()
+    date: str | None = None  # of the measurement, as YYYY-MM-DD
+    band_names: tuple[str, ...] = ()
+    sensor: str | None = None  # a multispectral one, whose bands respond evenly over their widths
+    samples: tuple[str, ...] = ()  # the name of each column, if the cube is one row of spectra
 
 
 @dataclass(frozen=True)

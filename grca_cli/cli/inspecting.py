@@ -52,9 +52,9 @@ def report(run: Path, config: Path | None, **flags: Any) -> None:
 
 
 @click.command()
-@click.argument("file", type=options.PATH)
+@click.argument("file", type=options.PATH, nargs=-1, required=True)
 @options.flags("info")
-def info(file: Path, config: Path | None, **flags: Any) -> None:
+def info(file: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
     """Say how a cube or a library is read, or how far a run is.
 
     \b
@@ -66,7 +66,7 @@ def info(file: Path, config: Path | None, **flags: Any) -> None:
     open_streams(settings.quiet)
     from grca_cli.commands.summary import describe_run
 
-    if (found := describe_run(file)) is None:
+    if len(file) > 1 or (found := describe_run(file[0])) is None:
         from grca_cli.commands.info import describe_file
 
         description = describe_file(file, settings)

@@ -30,9 +30,9 @@ def simulate(config: Path | None, **flags: Any) -> None:
 
 
 @click.command()
-@click.argument("cube", type=options.PATH)
+@click.argument("cube", type=options.PATH, nargs=-1, required=True)
 @options.flags("endmembers")
-def endmembers(cube: Path, config: Path | None, **flags: Any) -> None:
+def endmembers(cube: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
     """Take a library from the cube itself.
 
     Beside the library go the pixels' positions and a plot of the spectra.

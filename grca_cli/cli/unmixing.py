@@ -18,7 +18,7 @@ from grca_cli.store.results import Run
 _THRESHOLDS = ("threshold", "costs", "false_alarm_rate")
 
 
-def _unmix(cube: Path, settings: UnmixSettings) -> Run:
+def _unmix(cube: tuple[Path, ...], settings: UnmixSettings) -> Run:
     from grca_cli.commands.summary import summarise
 
     open_streams(settings.quiet)
@@ -29,13 +29,14 @@ def _unmix(cube: Path, settings: UnmixSettings) -> Run:
 
 
 @click.command()
-@click.argument("cube", type=options.PATH)
+@click.argument("cube", type=options.PATH, nargs=-1, required=True)
 @options.flags("unmix")
-def unmix(cube: Path, config: Path | None, **flags: Any) -> None:
+def unmix(cube: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
     """Map how much of each material every pixel holds.
 
-    CUBE is a GeoTIFF, either file of an ENVI pair, or a MATLAB, EMIT, PRISMA or NEON file. The maps go into the
-    folder given with -o. The same command resumes a run that was stopped.
+    CUBE is an image (GeoTIFF, ENVI, VRT, MATLAB, EMIT, AVIRIS, PRISMA, NEON), a delivery of Sentinel-2, Landsat or
+    EnMAP, or a table or folder of spectra. Several files are its bands, or its samples. The maps go into the folder
+    given with -o. The same command resumes a run that was stopped.
 
     \b
     Example:
@@ -48,9 +49,9 @@ def unmix(cube: Path, config: Path | None, **flags: Any) -> None:
 
 
 @click.command()
-@click.argument("source", metavar="RUN|CUBE", type=options.PATH)
+@click.argument("sources", metavar="RUN|CUBE...", type=options.PATH, nargs=-1, required=True)
 @options.flags("detect", "unmix")
-def detect(source: Path, config: Path | None, **flags: Any) -> None:
+def detect(sources: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
     """Map where the mixing is nonlinear.
 
     From a finished RUN this needs no new sampling of the scene. A CUBE is unmixed first, with every option of `unmix`.
@@ -67,7 +68,9 @@ def detect(source: Path, config: Path | None, **flags: Any) -> None:
     settings, threads = DetectSettings(**kept | rule), (stored.get("unmix", {}) | unmixing).get("threads")
     from grca_cli.commands.detect import detect_nonlinearity, require_probability
 
-    if source.is_dir() or not (source.exists() or unmixing):
+    source, has_library = sources[0], "endmembers" in stored.get("unmix", {}) | unmixing
+    is_run = source.is_dir() and (not has_library or (source / "run.json").exists())
+    if len(sources) == 1 and (is_run or not (source.exists() or unmixing)):
         for key in unmixing.keys() - {"quiet", "threads"}:
             raise InputError(f"{flag(key)} is for unmixing a cube, but {source} is a folder. Leave it out.")
         open_streams((stored.get("unmix", {}) | unmixing).get("quiet", False))
@@ -75,7 +78,7 @@ def detect(source: Path, config: Path | None, **flags: Any) -> None:
     else:
         first = unmix_settings(stored.get("unmix", {}), unmixing)
         require_probability(first.method)
-        run = _unmix(source, first)
+        run = _unmix(sources, first)
         say(detect_nonlinearity(run.path, settings, threads))
         require(run.record.verdict, first)
 

@@ -16,7 +16,7 @@ from grca_cli.inputs.opening import open_source
 from grca_cli.inputs.source import Source
 from grca_cli.inputs.survey import sample_cube
 from grca_cli.maths import extraction
-from grca_cli.model import NOTE, Array, Patch, Window
+from grca_cli.model import NOTE, Array, Patch, Paths, Window
 from grca_cli.report import charts
 from grca_cli.settings import LARGEST_DEFAULT_TILE, ExtractionSettings
 from grca_cli.store.folder import make_folder
@@ -45,7 +45,7 @@ class CleanScene:
         return patch.only(self.filter.keeps(patch.spectra)) if patch.count else patch
 
 
-def extract_endmembers(cube: Path, settings: ExtractionSettings) -> str:
+def extract_endmembers(cube: Paths, settings: ExtractionSettings) -> str:
     files = _outputs(cube, settings)
     source, cells = sample_cube(open_source(cube, settings), settings)
     sample = np.hstack([cell.spectra for cell in cells])
@@ -84,7 +84,7 @@ def extract_endmembers(cube: Path, settings: ExtractionSettings) -> str:
     return "\n".join([*lines, f"Wrote {', '.join(map(str, files))}"])
 
 
-def _outputs(cube: Path, settings: ExtractionSettings) -> list[Path]:
+def _outputs(cube: Paths, settings: ExtractionSettings) -> list[Path]:
     library = settings.output
     if library is None or library.is_dir() or library.suffix.lower() not in (".csv", ".txt"):
         raise InputError("The library is written as CSV. Name it, as in -o library.csv.")

@@ -45,7 +45,9 @@ def carry_out(request: Request, prepared: Prepared, held: Held, clock: Clock, te
     )
     try:
         folder.record(manifest)
-        folder.log(f"{'Resuming' if earlier else 'Starting'} {request.settings.method} on {request.cube}.")
+        folder.log(
+            f"{'Resuming' if earlier else 'Starting'} {request.settings.method} on {prepared.description['cube']}."
+        )
         _tell(request, prepared.notices)
         outcome = unmix_scene(prepared.work, store, clock, team)
         _require_one_cube(request, prepared.work, manifest, store)
@@ -117,8 +119,8 @@ def _require_one_cube(request: Request, work: Work, manifest: Manifest, store: F
         for unit in outdated:
             store.forget(unit)
         raise GrcaError(
-            f"{request.cube} or its mask changed during the run, in {len(outdated)} of the tiles, which were dropped. "
-            "Run the same command to fit them as they are now, or use --restart."
+            f"{manifest.inputs['cube']} or its mask changed during the run, in {len(outdated)} of the tiles, which "
+            "were dropped. Run the same command to fit them as they are now, or use --restart."
         )
 
 

@@ -1,7 +1,6 @@
 """Say how a cube or a library is read."""
 
 from collections import Counter
-from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,21 +8,16 @@ from typing import Any
 import numpy as np
 
 from grca_cli.errors import InputError
-from grca_cli.formats.cubes.matlab import find_cube
-from grca_cli.formats.files import identify
-from grca_cli.formats.headers import read_header
 from grca_cli.formats.libraries import Spectra
-from grca_cli.formats.libraries.matlab import find_endmembers
-from grca_cli.formats.matlab import MatlabFile
-from grca_cli.formats.text import first_bytes, reading
 from grca_cli.inputs.library import choose_scales, read_files
 from grca_cli.inputs.matching import span
 from grca_cli.inputs.opening import open_source
-from grca_cli.inputs.scales import UnknownScale, with_scale
+from grca_cli.inputs.samples import holds_spectra
+from grca_cli.inputs.scales import UnknownScale, check_offset, with_scale
 from grca_cli.inputs.selection import class_columns, select
 from grca_cli.inputs.source import NoValidData
 from grca_cli.inputs.survey import survey_cube, take_sample
-from grca_cli.model import NOTE, Notice, notes_in, warnings_in
+from grca_cli.model import NOTE, Notice, Paths, as_paths, notes_in, warnings_in
 from grca_cli.settings import InfoSettings
 from grca_cli.wording import band_ranges, once_each, some
 
@@ -37,24 +31,10 @@ class Description:
     text: str
 
 
-def describe_file(path: Path, settings: InfoSettings) -> Description:
-    return _describe_library(path, settings) if _is_library(path) else _describe_cube(path, settings)
-
-
-def _is_library(path: Path) -> bool:
-    with reading(path):
-        if path.is_dir():
-            return True
-    _, container, data, header = identify(path)
-    if container == "envi" and header is not None:
-        return read_header(header).is_library or data.suffix.lower() == ".sli"
-    if container == "matlab":
-        with closing(MatlabFile(data)) as file:
-            return find_cube(file) is None and find_endmembers(file) is not None
-    # For a binary file of no known kind, the refusal of a cube is the more helpful one.
-    start = first_bytes(data)
-    is_binary = b"\0" in start and data.suffix.lower() not in (".csv", ".tsv", ".txt", ".sli", ".xlsx", ".xls")
-    return container == "other" and (not is_binary or start.startswith((b"\xff\xfe", b"\xfe\xff")))
+def describe_file(paths: Paths, settings: InfoSettings) -> Description:
+    paths = as_paths(paths)
+    are_spectra = all(map(holds_spectra, paths)) and not settings.average_repeats
+    return _describe_library(paths, settings) if are_spectra else _describe_cube(paths, settings)
 
 
 def _assemble(facts: dict[str, Any], rows: dict[str, Any], notices: list[Notice]) -> Description:
@@ -67,15 +47,15 @@ def _assemble(facts: dict[str, Any], rows: dict[str, Any], notices: list[Notice]
     )
 
 
-def _describe_cube(path: Path, settings: InfoSettings) -> Description:
-    source = open_source(path, settings)
+def _describe_cube(paths: tuple[Path, ...], settings: InfoSettings) -> Description:
+    source = open_source(paths, settings)
     info, crs = source.info, None
     scale = stated = settings.scale or info.scale
     try:
         source, survey = survey_cube(source)
         source = with_scale(source, survey.pixels(source), settings)
         scale = source.scale
-        source = take_sample(source, survey)[0]
+        source = take_sample(check_offset(source, survey.pixels(source), settings), survey)[0]
     except (UnknownScale, NoValidData) as refusal:
         source = source.noting("scale_unknown" if scale is None else "no_valid_data", str(refusal))
     if info.grid.crs is not None:
@@ -86,7 +66,7 @@ def _describe_cube(path: Path, settings: InfoSettings) -> Description:
     transform, nodata = info.grid.transform, source.stated_nodata
     facts = {
         "kind": "cube",
-        "path": str(path),
+        "path": str(paths[0]),
         "format": info.format,
         "rows": info.grid.rows,
         "cols": info.grid.cols,
@@ -95,6 +75,10 @@ def _describe_cube(path: Path, settings: InfoSettings) -> Description:
         "fwhm_nm": None if info.widths is None else info.widths.tolist(),
         "scale": scale,
         "scale_guessed": scale is not None and stated is None,
+        "offset": source.offset,
+        "date": info.date,
+        "band_names": list(info.band_names),
+        "samples": list(info.samples),
         "gains": None if info.gains is None else info.gains.tolist(),
         "offsets": None if info.offsets is None else info.offsets.tolist(),
         "bad_bands": [band + 1 for band in bad],
@@ -102,8 +86,11 @@ def _describe_cube(path: Path, settings: InfoSettings) -> Description:
         "nodata": nodata,
         "crs": crs,
         "transform": None if transform is None else list(transform),
+        "control_points": len(info.grid.gcps),
+        "rpcs": bool(info.grid.rpcs),
     }
-    terms = " and ".join(name for name in ("gains", "offsets") if facts[name])
+    each = {"gains": info.gains is not None, "offsets": isinstance(source.offset, list)}
+    terms = " and ".join(name for name, differ in each.items() if differ)
     rows = {
         "size": f"{info.grid.rows} rows x {info.grid.cols} columns x {info.bands} bands",
         "wavelengths": "none" if info.wavelengths is None else span(info.wavelengths),
@@ -113,6 +100,14 @@ def _describe_cube(path: Path, settings: InfoSettings) -> Description:
         "nodata": "none" if nodata is None else f"{nodata:g}",
         "CRS": (crs or "none")[:100],
     }
+    others = {
+        "offset": source.offset and not each["offsets"] and f"{source.offset:.7g}",
+        "date": info.date,
+        "band names": info.sensor and some(info.band_names, 13),
+        "samples": some(info.samples, 20),
+        "placed by": some(["control points"] * bool(info.grid.gcps) + ["RPCs"] * bool(info.grid.rpcs)),
+    }
+    rows |= {label: value for label, value in others.items() if value}
     if transform is not None:
         a, b, c, d, e, f = transform
         rows["pixels"] = f"{np.hypot(a, d):.6g} x {np.hypot(b, e):.6g}, from the corner {c:.10g}, {f:.10g}"
@@ -127,17 +122,17 @@ def _scale_text(scales: list[float | None], guessed: bool) -> str:
 
 def _library_scales(files: list[Spectra], settings: InfoSettings) -> tuple[list[float | None], list[Notice]]:
     try:
-        scales, notices = choose_scales(files, settings)
+        scales, notices = choose_scales(files, settings.library_scale)
     except UnknownScale as refusal:
         return [None], [Notice("scale_unknown", str(refusal))]
     return list(scales), notices
 
 
-def _describe_library(path: Path, settings: InfoSettings) -> Description:
-    files = read_files([path])
+def _describe_library(paths: tuple[Path, ...], settings: InfoSettings) -> Description:
+    files = read_files(paths)
     selection = select(files, settings, group_equal_names=False)
     scales, notices = _library_scales(files, settings)
-    notices = [notice for file in files for notice in file.notices] + notices
+    notices = [*dict.fromkeys(notice for file in files for notice in file.notices), *notices]
     try:
         columns = class_columns(files, settings)
     except InputError as refusal:
@@ -147,7 +142,7 @@ def _describe_library(path: Path, settings: InfoSettings) -> Description:
     guessed = settings.library_scale is None and any(file.scale is None for file in files)
     facts = {
         "kind": "library",
-        "path": str(path),
+        "path": str(paths[0]),
         "format": some(file.format for file in files),
         "materials": list(selection.names),
         "spectra": len(selection.members),
@@ -176,5 +171,5 @@ def _describe_library(path: Path, settings: InfoSettings) -> Description:
         if file.records is not None
     ]
     if gapped := sum(int(np.isnan(file.values).any(axis=0).sum()) for file in files):
-        notes.append(f"{gapped} of the spectra have gaps. A band is used only where every chosen spectrum has a value.")
+        notes.append(f"{gapped} of the spectra have gaps. A band is used only where every spectrum in use has a value.")
     return _assemble(facts, rows, notices + [Notice(NOTE, note) for note in notes])

@@ -17,7 +17,7 @@ from grca_cli.inputs.library import read_files
 from grca_cli.inputs.opening import open_source
 from grca_cli.inputs.source import Source
 from grca_cli.methods import METHODS, lookup
-from grca_cli.model import Array, Notice
+from grca_cli.model import Array, Notice, Paths
 from grca_cli.settings import UnmixSettings
 from grca_cli.wording import some
 
@@ -29,7 +29,7 @@ class Prepared(NamedTuple):
     default_noise_model: str
 
 
-def prepare_files(cube: Path, settings: UnmixSettings) -> Prepared:
+def prepare_files(cube: Paths, settings: UnmixSettings) -> Prepared:
     source = open_source(cube, settings)
     check_format(source.grid, settings.format)
     return prepare(source, read_files(settings.endmembers), settings)

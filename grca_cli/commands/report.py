@@ -4,6 +4,7 @@ import json
 import logging
 import math
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,13 @@ import numpy as np
 
 from grca_cli.engine.review import colour_bands
 from grca_cli.errors import InputError
-from grca_cli.formats.cubes import open_cube
 from grca_cli.formats.files import write_atomically
-from grca_cli.inputs.source import Source
+from grca_cli.inputs.opening import open_source
 from grca_cli.model import Array, Window
 from grca_cli.report.page import render
 from grca_cli.report.sections import LARGEST_SIDE
-from grca_cli.settings import ReportSettings
+from grca_cli.settings import CubeSettings, ReportSettings
+from grca_cli.settings.fields import convert_all
 from grca_cli.store import identity
 from grca_cli.store.checkpoint import load_arrays
 from grca_cli.store.folder import RunFolder
@@ -51,25 +52,19 @@ def _scores(folder: RunFolder) -> dict[str, Any] | None:
 
 def _preview(run: Run, cube: Path) -> Array:
     """Three bands of `cube`, which may be any image on the run's grid, such as the scene before it was masked."""
-    with open_cube(cube) as opened:
-        info, inputs = opened.info, run.record.inputs
+    told = {key: run.settings.get(key) for key in ("nodata", "resolution", "average_repeats")}
+    source = open_source(cube, CubeSettings(**convert_all(CubeSettings, told), keep_clouds=True))
+    info, inputs = source.info, run.record.inputs
     if (info.grid.rows, info.grid.cols) != (inputs["rows"], inputs["cols"]):
         raise InputError(
             f"{cube} has {info.grid.rows} x {info.grid.cols} pixels, but the run's cube had {inputs['rows']} x "
             f"{inputs['cols']}. Give that cube, or leave out --cube."
         )
-    good = (
-        np.setdiff1d(np.arange(info.bands), info.bad_bands)
-        if len(info.bad_bands) < info.bands
-        else np.arange(info.bands)
-    )
+    good = np.array(source.bands)
     wavelengths = None if info.wavelengths is None else info.wavelengths[good]
     wanted = good[[0, 1, 2] if len(good) == 3 and wavelengths is None else colour_bands(wavelengths, len(good))]
     bands, order = np.unique(wanted, return_inverse=True)
-    nodata = tuple(float(value) for value in (info.nodata, run.settings["nodata"]) if value is not None)
-    source = Source(
-        info, cube, Window(*(run.settings["window"] or info.grid.whole)), tuple(bands.tolist()), nodata=nodata
-    )
+    source = replace(source, window=Window(*(run.settings["window"] or info.grid.whole)), bands=tuple(bands.tolist()))
     step = math.ceil(max(run.grid.rows, run.grid.cols) / LARGEST_SIDE)
     rows = range(0, run.grid.rows, step)
     preview = np.full((len(bands), len(rows), run.grid.cols), np.nan, np.float32)

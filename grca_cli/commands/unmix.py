@@ -1,17 +1,17 @@
 """`unmix`: decide what the folder needs, and only then load what does the work."""
 
 from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
 
 from grca_cli.engine.pacing import Clock
 from grca_cli.errors import BelowRequirement, InputError
-from grca_cli.model import GRADES, Verdict
+from grca_cli.model import GRADES, Paths, Verdict
 from grca_cli.settings import UnmixSettings
 from grca_cli.store.request import Request, make_request
 from grca_cli.store.results import Run, open_run
 
 
-def unmix_cube(cube: Path, settings: UnmixSettings, clock: Clock) -> tuple[Run, bool]:
+def unmix_cube(cube: Paths, settings: UnmixSettings, clock: Clock) -> tuple[Run, bool]:
     """Start, resume or just open the run: (the run, whether it was complete already)."""
     request = make_request(cube, settings)
     was_complete = request.held().complete or _complete(request, clock)
@@ -27,10 +27,12 @@ def _complete(request: Request, clock: Clock) -> bool:
             stack.enter_context(folder.locked())
         from grca_cli.commands.fitting import carry_out, result_files
         from grca_cli.commands.preparation import prepare_files
+        from grca_cli.commands.resuming import prepare_as_begun
         from grca_cli.compiled.team import open_team
 
         team = stack.enter_context(open_team(request.settings.threads))
-        prepared = prepare_files(request.cube, request.continuing(request.held()))
+        held = request.held()
+        prepared = prepare_as_begun(partial(prepare_files, request.cube), request.continuing(held), held)
         results = result_files(request, prepared)
         if not locked:
             if not folder.lock.exists():  # or else another process has begun meanwhile, and its files are no clash

@@ -10,17 +10,22 @@ from typing import IO, Any
 from urllib.parse import quote, unquote_to_bytes
 
 import rasterio
+import rasterio.control
 
 from grca_cli.formats import text
-from grca_cli.model import Grid
+from grca_cli.model import RPC_TERMS, Grid
 
 _IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
+_RPC_KEYS = (
+    *(f"{axis}_{term}" for term in ("OFF", "SCALE") for axis in ("LINE", "SAMP", "LAT", "LONG", "HEIGHT")),
+    *(f"{axis}_{part}_COEFF" for axis in ("LINE", "SAMP") for part in ("NUM", "DEN")),
+)
 _opening = threading.Lock()
 os.register_at_fork(before=_opening.acquire, after_in_parent=_opening.release, after_in_child=_opening.release)
 
 
 @contextmanager
-def session(**options: str) -> Iterator[None]:
+def session(**options: str | int) -> Iterator[None]:
     """Within this, GDAL's messages go to logging and not to standard error."""
     with rasterio.Env(**options):
         yield
@@ -51,12 +56,42 @@ def grid_of(dataset: Any) -> Grid:
     transform = tuple(float(term) + 0.0 for term in tuple(dataset.transform)[:6])
     placed = transform != _IDENTITY and all(abs(term) < 1e30 for term in transform)
     crs = dataset.crs.to_wkt() if dataset.crs else None
-    return Grid(dataset.height, dataset.width, transform if placed else None, crs)
+    points, their_crs = dataset.gcps
+    gcps = () if placed else tuple((point.row, point.col, point.x, point.y, point.z or 0.0) for point in points)
+    terms = [
+        float(word) for key in _RPC_KEYS for word in dataset.tags(ns="RPC").get(key, "").split() if word[-1].isdigit()
+    ]
+    return Grid(
+        dataset.height,
+        dataset.width,
+        transform if placed else None,
+        crs,
+        gcps,
+        their_crs.to_wkt() if gcps and their_crs else None,
+        tuple(terms) if len(terms) == RPC_TERMS else (),
+    )
 
 
 def placement(grid: Grid) -> dict[str, Any]:
     """The keywords that put a new dataset on `grid`."""
-    return {"crs": grid.crs, "transform": None if grid.transform is None else rasterio.Affine(*grid.transform)}
+    place = {"crs": grid.crs, "transform": None if grid.transform is None else rasterio.Affine(*grid.transform)}
+    if grid.gcps and grid.transform is None:
+        points = [rasterio.control.GroundControlPoint(*point, id=str(n)) for n, point in enumerate(grid.gcps, 1)]
+        place |= {"gcps": points, "crs": grid.gcp_crs or rasterio.crs.CRS()}
+    if grid.rpcs:
+        terms = [[term] for term in grid.rpcs[:10]] + [list(grid.rpcs[n : n + 20]) for n in range(10, RPC_TERMS, 20)]
+        place["rpcs"] = {key: " ".join(map(repr, term)) for key, term in zip(_RPC_KEYS, terms, strict=True)}
+    return place
+
+
+def in_degrees(grid: Grid) -> list[tuple[float, float]]:
+    """The latitude and longitude of each control point."""
+    from rasterio.warp import transform
+
+    _, _, east, north, _ = zip(*grid.gcps, strict=True)
+    with session():
+        longitudes, latitudes = transform(grid.gcp_crs, "EPSG:4326", east, north)
+    return list(zip(latitudes, longitudes, strict=True))
 
 
 def crs_wkt(given: int | str) -> str:

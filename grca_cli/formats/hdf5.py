@@ -1,5 +1,6 @@
 """Open HDF5 files, which need the optional h5py."""
 
+import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 
 from grca_cli import limits
 from grca_cli.errors import InputError
+from grca_cli.formats.metadata import date_in, folded
 from grca_cli.formats.text import decoding
 from grca_cli.model import Array
 
@@ -43,6 +45,12 @@ def as_text(value: Any) -> str:
 
 def as_number(value: Any) -> float | None:
     return None if value is None else float(np.ravel(value)[0])
+
+
+def date_of(*holders: Any) -> str | None:
+    """From the attributes of these groups or datasets."""
+    named = {key: holder.attrs[key] for holder in holders for key in holder.attrs if re.search("time|date", key, re.I)}
+    return date_in(folded({key: as_text(value) for key, value in named.items() if np.size(value)}))
 
 
 def band_list(path: Path, values: Any, bands: int, name: str) -> Array | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from grca_cli import limits
 from grca_cli.errors import InputError
-from grca_cli.formats.hdf5 import open_hdf5
+from grca_cli.formats.hdf5 import as_text, open_hdf5
 from grca_cli.formats.text import decoding, first_bytes
 from grca_cli.formats.wavelengths import to_nanometres
 from grca_cli.model import Array, Notice
@@ -30,6 +30,10 @@ def _load_once(path: Path, name: str, modified: int, size: int) -> Any:
     return _load(path, name)
 
 
+def _class_of(item: Any) -> str:
+    return as_text(item.attrs.get("MATLAB_class", ""))
+
+
 class MatlabFile:
     """`shapes` and `read` use MATLAB's order of axes, which version 7.3 reverses on disk."""
 
@@ -40,7 +44,11 @@ class MatlabFile:
             if self._hdf5 is not None:
                 arrays = {name: item for name, item in self._hdf5.items() if hasattr(item, "dtype")}
                 self.shapes = {name: item.shape[::-1] for name, item in arrays.items() if item.dtype.kind in "fiu"}
-                self._labels = []
+                texts = {name: item for name, item in arrays.items() if _class_of(item) in ("cell", "char")}
+                self.shapes = {name: shape for name, shape in self.shapes.items() if name not in texts}
+                self._labels = [
+                    (name, item.shape[::-1][: 1 if _class_of(item) == "char" else 2]) for name, item in texts.items()
+                ]
             else:
                 from scipy.io import whosmat
 
@@ -93,5 +101,11 @@ class MatlabFile:
         for name, shape in self._labels:
             if name.lower() in ("cood", "names", "labels", "materials") and math.prod(shape) == count:
                 with decoding(self.path):
+                    if self._hdf5 is not None:  # a cell refers to its texts, and a text is a column of UTF-16
+                        item = self._hdf5[name]
+                        texts = (
+                            item[()].T if _class_of(item) == "char" else (self._hdf5[at][()] for at in item[()].flat)
+                        )
+                        return [text.astype("<u2").tobytes().decode("utf-16-le", "replace") for text in texts]
                     return ["".join(map(str, np.ravel(item))) for item in np.ravel(_load(self.path, name))]
         return None

@@ -1,16 +1,20 @@
 """Read boxes of the raw array that an ENVI header describes."""
 
+import gzip
 import mmap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from grca_cli.errors import InputError
 from grca_cli.formats.headers import Header
-from grca_cli.formats.text import file_size, reading
+from grca_cli.formats.scratch import CHUNK_BYTES, ScratchFile, require_plausible
+from grca_cli.formats.text import decoding, file_size, first_bytes, reading
 from grca_cli.model import Array, Notice, Window
 
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
@@ -26,6 +30,10 @@ class RawArray:
     interleave: str
     offset: int
     notices: tuple[Notice, ...]
+    unpacked: ScratchFile | None = None  # holds the values, if `path` is compressed
+
+    def _open(self) -> AbstractContextManager[Any]:
+        return self.path.open("rb") if self.unpacked is None else nullcontext(self.unpacked.file)
 
     @property
     def _strides(self) -> tuple[int, ...]:
@@ -42,7 +50,7 @@ class RawArray:
             return values
         row_step = max(1, _MAPPED_BYTES // row_bytes)
         band_step = max(1, _MAPPED_BYTES // band_bytes) if self.interleave == "bsq" else len(bands)
-        with reading(self.path), self.path.open("rb") as file:
+        with reading(self.path), self._open() as file:
             for row in range(0, window.height, row_step):
                 for first in range(0, len(bands), band_step):
                     target = values[first : first + band_step, row : row + row_step]
@@ -53,7 +61,7 @@ class RawArray:
         band_bytes, row_bytes, _ = self._strides
         rows = np.empty((window.height, self.shape[2]), self.dtype)
         wanted = rows[:, window.slices[1]]
-        with reading(self.path), self.path.open("rb") as file:
+        with reading(self.path), self._open() as file:
             for plane, band in zip(values, bands, strict=True):
                 file.seek(self.offset + int(band) * band_bytes + window.row * row_bytes)
                 if file.readinto(rows.data) != rows.nbytes:
@@ -89,8 +97,6 @@ def describe_raw(header: Header, data: Path, shape: tuple[int, int, int]) -> Raw
     code = header.whole("data type", 1, 15)
     if code not in DATA_TYPES:
         raise InputError(f"{header.path} has 'data type = {code}', which is not a type of real number. Export floats.")
-    if header.number("file compression"):
-        raise InputError(f"{data} is compressed. Unpack it with gunzip and remove 'file compression' from its header.")
     if any(item.strip("0") for key in ("major frame offsets", "minor frame offsets") for item in header.items(key)):
         raise InputError(f"{header.path} has frame offsets, which are not supported. Convert it with gdal_translate.")
     dtype = np.dtype("<>"[header.whole("byte order", 0, 1, default=0)] + DATA_TYPES[code])
@@ -101,10 +107,22 @@ def describe_raw(header: Header, data: Path, shape: tuple[int, int, int]) -> Raw
         found = f"'interleave = {interleave[:40]}'" if interleave else "no 'interleave'"
         raise InputError(f"{header.path} has {found}. Set it to bsq, bil or bip.")
     offset = header.whole("header offset", 0, 2**53, default=0)
-    size, expected = file_size(data), offset + shape[0] * shape[1] * shape[2] * dtype.itemsize
-    sizes = f"{data} has {size:,} bytes, but {header.path.name} describes {expected:,}"
+    size, expected, unpacked = file_size(data), offset + shape[0] * shape[1] * shape[2] * dtype.itemsize, None
+    if (header.number("file compression") or data.suffix.lower() == ".gz") and first_bytes(data, 2) == b"\x1f\x8b":
+        require_plausible(data, size, expected)
+        unpacked = ScratchFile(data)
+        size = unpacked.append(_gunzipped(data, expected))[1]
+    unit = "bytes" if unpacked is None else "bytes once unpacked"
+    sizes = f"{data} has {size:,} {unit}, but {header.path.name} describes {expected:,}"
     if size < expected:
         raise InputError(f"{sizes}. Copy the file again, or correct the header's sizes and data type.")
     if size > expected:
         notices.append(Notice("long_file", f"{sizes}. The rest is ignored: check the header's sizes and data type."))
-    return RawArray(data, shape, dtype, interleave, offset, tuple(notices))
+    return RawArray(data, shape, dtype, interleave, offset, tuple(notices), unpacked)
+
+
+def _gunzipped(path: Path, expected: int) -> Iterator[bytes]:
+    """No more than shows that the file is too long."""
+    with decoding(path), gzip.open(path) as file:
+        while file.tell() <= expected and (chunk := file.read(CHUNK_BYTES)):
+            yield chunk

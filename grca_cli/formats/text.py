@@ -1,11 +1,14 @@
 """Open the files that users name, and decode text however it was saved."""
 
+import os
 import re
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from operator import attrgetter
 from pathlib import Path
 
+from grca_cli import limits
 from grca_cli.errors import InputError
 
 _WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
@@ -43,6 +46,25 @@ def file_size(path: Path) -> int:
         kind = "a folder" if stat.S_ISDIR(status.st_mode) else "not an ordinary file"
         raise InputError(f"{path} is {kind}. Name a file.")
     return status.st_size
+
+
+def walk(folder: Path, depth: int) -> list[Path]:
+    """The files down to `depth` folders below, in the order of their paths. Hidden ones and runs are passed over."""
+    files: list[Path] = []
+    with reading(folder), os.scandir(folder) as listing:
+        entries = sorted(
+            (entry for entry in listing if not entry.name.startswith((".", "~$", "__MACOSX"))), key=attrgetter("name")
+        )
+    for entry in entries:
+        path = folder / entry.name
+        with suppress(OSError):
+            if entry.is_file():
+                files.append(path)
+            elif depth and entry.is_dir() and os.access(path, os.R_OK) and not (path / "run.json").exists():
+                files += walk(path, 0 if entry.is_symlink() else depth - 1)
+        if len(files) > limits.FOLDER_FILES:
+            raise InputError(f"{folder} holds over {limits.FOLDER_FILES:,} files. Name the folder that you need.")
+    return files
 
 
 def first_bytes(path: Path, count: int = 1024) -> bytes:

@@ -20,6 +20,7 @@ _UNITS = {
 }
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "mm": 1e6, "m": 1e9, "angstrom": 0.1}
 _WITH_UNIT = re.compile(r"(?<![\d.])(\d+(?:\.\d*)?(?:e[-+]?\d+)?)[ _]*(nano|nm\b|micro|[u\u00b5\u03bc]m\b)", re.I)
+_PREFIX = re.compile(r"^(band|b|x|wl|wvl|wavelength|r|rrs|rho[stw]?|sr|refl?|reflectance)[ _]?(?=\d{3}|\d\.\d)", re.I)
 SHORTEST, LONGEST = 50.0, 1e6
 
 
@@ -67,7 +68,7 @@ def to_nanometres(
 
 
 def from_band_names(names: Sequence[str | None]) -> tuple[list[float] | None, str]:
-    """The values and unit of names such as '450.2 Nanometers', 'Band 1 (450.2 nm)' or '450.2'."""
+    """The values and unit of names such as '450.2 Nanometers', 'Band 1 (450.2 nm)', 'Band_450' or '450.2'."""
     matches = [_WITH_UNIT.search((name or "")[:500]) for name in names]
     values = [float(match[1]) for match in matches if match]
     if matches and matches[0] and len(values) == len(names) and len(set(values)) > len(values) // 2:
@@ -75,7 +76,7 @@ def from_band_names(names: Sequence[str | None]) -> tuple[list[float] | None, st
         factor = _NANOMETRES[unit_in(matches[0][2]) or "nm"]
         return (values if all(200 <= value * factor <= 20000 for value in values) else None), matches[0][2]
     try:
-        values = [float(name or "") for name in names]
+        values = [float(_PREFIX.sub("", name or "")) for name in names]
     except ValueError:
         return None, ""
     # Bare whole numbers that step by one are more likely the numbers of a subset of bands.

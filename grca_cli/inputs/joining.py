@@ -31,14 +31,17 @@ def join_inputs(source: Source, files: list[Spectra], settings: UnmixSettings, *
         source, survey.pixels(source), library.endmembers[:, ~library.is_shade], chosen.where, settings
     )
     notices = once_each(source.remarks() + chosen.notices)
-    return Inputs(source, library, sample, notices, _describe(source, chosen, settings))
+    return Inputs(source, library, sample, notices, _describe(source, chosen, library, settings))
 
 
-def _describe(source: Source, chosen: Chosen, settings: UnmixSettings) -> dict[str, Any]:
+def _describe(source: Source, chosen: Chosen, library: Library, settings: UnmixSettings) -> dict[str, Any]:
     info = source.info
     return {
         "cube": str(info.path.absolute()),
+        "cube_files": [str(path.absolute()) for path in source.paths or (info.path,)],
         "format": info.format,
+        "date": info.date,
+        "samples": list(info.samples),
         "rows": info.grid.rows,
         "cols": info.grid.cols,
         "bands": info.bands,
@@ -46,8 +49,9 @@ def _describe(source: Source, chosen: Chosen, settings: UnmixSettings) -> dict[s
         "dropped_bands": {reason: [band + 1 for band in bands] for reason, bands in source.dropped.items()},
         "wavelengths_nm": None if info.wavelengths is None else info.wavelengths.tolist(),
         "scale": source.scale,
+        "offset": source.offset,
         "nodata": source.stated_nodata,
         "libraries": [str(path.absolute()) for path in settings.endmembers],
         "library_scale": chosen.scales[0] if len(set(chosen.scales)) == 1 else chosen.scales,
-        "materials": list(chosen.selection.names),
+        "materials": list(library.names),
     }

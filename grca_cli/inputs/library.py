@@ -1,79 +1,66 @@
 """Gather the spectra of all the library files, in reflectance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from grca_cli import limits
 from grca_cli.errors import InputError
-from grca_cli.formats.files import library_members
-from grca_cli.formats.libraries import Spectra, read_sets
+from grca_cli.formats.libraries import Spectra
+from grca_cli.inputs.gathering import read_files
+from grca_cli.inputs.joins import mend_joins
 from grca_cli.inputs.scales import BRIGHTEST_SPECTRUM, UnknownScale, guess_scale, peaks
 from grca_cli.inputs.selection import Selection, select
+from grca_cli.maths.resampling import resample
 from grca_cli.model import Array, Notice
 from grca_cli.settings import LibrarySettings
 from grca_cli.wording import some
 
+__all__ = ["Chosen", "choose_scales", "choose_spectra", "in_batches", "in_reflectance", "on_bands_of", "read_files"]
+
+_BATCH = 250  # files
 # Where libraries put zeros for no measurement: the ends of the solar range and the two water bands, in nm.
 _OPAQUE_RANGES = ((0, 400), (1300, 1500), (1750, 2000), (2400, np.inf))
 
 
-def read_files(libraries: Sequence[Path]) -> list[Spectra]:
-    if not libraries:
-        raise InputError("No library was given. Name one with --endmembers, or extract one with `grca endmembers`.")
-    files, count, values = [], 0, 0
-    for file in (file for member in library_members(libraries) for file in read_sets(member)):
-        files.append(file)
-        count, values = count + len(files[-1].names), values + files[-1].values.size
-        if count > limits.LIBRARY_SPECTRA or values > limits.LIBRARY_VALUES:
-            raise InputError(
-                f"{some(libraries)}: over {limits.LIBRARY_SPECTRA:,} spectra or {limits.LIBRARY_VALUES:,} values. "
-                "Keep those that you need."
-            )
-    return files
-
-
-def choose_scales(files: list[Spectra], settings: LibrarySettings) -> tuple[list[float], list[Notice]]:
-    levels = [float(np.quantile(peaks(file.values), 0.9, method="higher")) for file in files]
-    guesses = [guess_scale(level, BRIGHTEST_SPECTRUM) for level in levels]
-    scales, guessed = [], {}
-    for file, level, guess in zip(files, levels, guesses, strict=True):
-        scale = settings.library_scale or file.scale or guess
-        if scale is None:
-            # One dark spectrum leaves doubt that the others in its folder settle.
-            others = {
-                other_guess
-                for other, other_guess in zip(files, guesses, strict=True)
-                if other_guess and other.scale is None and other.path.parent == file.path.parent
-            }
-            scale = others.pop() if len(others) == 1 and level < 1.5 * max(others) else None
-        if scale is None:
+def choose_scales(
+    files: list[Spectra], given: float | None, flag: str = "--library-scale"
+) -> tuple[list[float], list[Notice]]:
+    """The scale of each file, unless one is `given` for all by that flag."""
+    notices = []
+    for file in (file for file in files if file.quantity):
+        message = f"{file.path} holds {file.quantity}, not reflectance."
+        if given is None:
+            raise UnknownScale(f"{message} Use another file; or give {flag}, to take it as it is.")
+        notices.append(Notice("not_reflectance", message))
+    unstated = [] if given else [place for place, file in enumerate(files) if not file.scale]
+    levels = {place: float(np.quantile(peaks(files[place].values), 0.9, method="higher")) for place in unstated}
+    guesses = {place: guess_scale(level, BRIGHTEST_SPECTRUM) for place, level in levels.items()}
+    in_folder: dict[Path, set[float]] = {}
+    for place, guess in guesses.items():
+        in_folder.setdefault(files[place].path.parent, set()).update([guess] if guess else [])
+    for place in (place for place in unstated if guesses[place] is None):
+        # One dark spectrum leaves doubt that the others in its folder settle.
+        if len(others := in_folder[files[place].path.parent]) != 1 or levels[place] >= 1.5 * max(others):
             raise UnknownScale(
-                f"{file.path} states no scale, and its bright values, near {level:.4g}, do not clearly mean "
-                "reflectance times 1, 100 or 10000. Give --library-scale, the stored value that means reflectance 1."
+                f"{files[place].path} states no scale, and its bright values, near {levels[place]:.4g}, do not clearly "
+                f"mean reflectance times 1, 100 or 10000. Give {flag}, the stored value that means reflectance 1."
             )
-        if scale != 1 and not (settings.library_scale or file.scale):
-            guessed[file.path] = scale
-        scales.append(scale)
-    notices = [
-        Notice(
-            "library_scale_guessed",
-            f"No scale is stated in {some((path for path in guessed if guessed[path] == scale), 3)}: taken as "
-            f"{scale:g}. Give --library-scale to confirm or change it.",
-        )
-        for scale in sorted(set(guessed.values()))
-    ]
-    return scales, notices
+        guesses[place] = max(others)
+    for scale in sorted({guess for guess in guesses.values() if guess and guess != 1}):
+        where = some((files[place].path for place in unstated if guesses[place] == scale), 3)
+        message = f"No scale is stated in {where}: taken as {scale:g}. Give {flag} to confirm or change it."
+        notices.append(Notice(f"{flag[2:]}_guessed".replace("-", "_"), message))
+    return [given or file.scale or guesses[place] or 1.0 for place, file in enumerate(files)], notices
 
 
-def in_reflectance(file: Spectra, columns: list[int], scale: float) -> Spectra:
+def in_reflectance(file: Spectra, columns: Sequence[int], scale: float) -> Spectra:
     """These spectra of a file, divided by the scale, with NaN for zeros that stand for no measurement."""
-    values, names = file.values[:, columns] / scale, tuple(file.names[column] for column in columns)
-    if empty := [name for name, spectrum in zip(names, values.T, strict=True) if np.isnan(spectrum).all()]:
-        raise InputError(f"{file.path} has only gaps in {some(map(repr, empty))}. Choose the others with --material.")
+    values, names = file.values[:, list(columns)] / scale, tuple(file.names[column] for column in columns)
     zeros = values == 0
+    if not zeros.any():
+        return replace(file, values=values, names=names)
     unmeasured = zeros & ~np.nan_to_num(file.values).any(axis=1, keepdims=True) & (len(file.names) > 1)
     if file.wavelengths is not None:
         opaque = np.any(
@@ -85,6 +72,36 @@ def in_reflectance(file: Spectra, columns: list[int], scale: float) -> Spectra:
     # A spectrum that is mostly zero is a made-up one, and means it.
     values[unmeasured & (zeros.mean(axis=0) < 0.4)] = np.nan
     return replace(file, values=values, names=names)
+
+
+def in_batches(parts: list[Spectra], convert: Callable[[Spectra], Array]) -> list[Array]:
+    """`convert` of each part. Those with the same bands go through it together, as thousands of files may."""
+    groups: dict[tuple[object, ...], list[int]] = {}
+    for place, part in enumerate(parts):
+        listed = part.band_names if part.wavelengths is None else part.wavelengths.tobytes()
+        groups.setdefault((len(part.values), listed), []).append(place)
+    results: dict[int, Array] = {}
+    for batch in (group[start : start + _BATCH] for group in groups.values() for start in range(0, len(group), _BATCH)):
+        values = [parts[place].values for place in batch]
+        converted = convert(replace(parts[batch[0]], values=np.hstack(values) if len(batch) > 1 else values[0]))
+        ends = np.cumsum([each.shape[1] for each in values])
+        results |= zip(batch, np.hsplit(converted, ends[:-1]), strict=True)
+    return [results[place] for place in range(len(parts))]
+
+
+def on_bands_of(model: Spectra, parts: list[Spectra]) -> list[Array]:
+    def convert(part: Spectra) -> Array:
+        if part.wavelengths is not None and model.wavelengths is not None:
+            return resample(part.wavelengths, part.values, model.wavelengths)
+        if len(part.values) != len(model.values):
+            raise InputError(
+                f"{part.path} has {len(part.values)} bands and {model.path} has {len(model.values)}. "
+                "Give both a wavelength column so that the spectra can be resampled."
+            )
+        by_name = part.band_names and sorted(part.band_names) == sorted(set(model.band_names))
+        return part.values[[part.band_names.index(name) for name in model.band_names]] if by_name else part.values
+
+    return in_batches(parts, convert)
 
 
 @dataclass(frozen=True)
@@ -100,9 +117,13 @@ class Chosen:
     def where(self) -> str:
         return some((part.path for part in self.parts), 3)
 
-    def joined(self, columns: list[Array]) -> Array:
-        """The (bands, spectra) of each part as one array, in the order of the selection."""
-        return np.concatenate(columns, axis=1)[:, np.argsort(np.argsort(self.selection.members))]
+    def joined(self, columns: list[Array]) -> tuple[Array, list[str]]:
+        """The (bands, spectra) of each part as one array in the order of the selection, and their names."""
+        order, names = (
+            np.argsort(np.argsort(self.selection.members)),
+            [name for part in self.parts for name in part.names],
+        )
+        return np.concatenate(columns, axis=1)[:, order], [names[place] for place in order]
 
 
 def choose_spectra(files: list[Spectra], settings: LibrarySettings, *, group_equal_names: bool) -> Chosen:
@@ -112,6 +133,8 @@ def choose_spectra(files: list[Spectra], settings: LibrarySettings, *, group_equ
         if columns := [column for column in range(len(file.names)) if start + column in members]:
             used.append((file, columns))
         start += len(file.names)
-    scales, notices = choose_scales([file for file, _ in used], settings)
+    scales, notices = choose_scales([file for file, _ in used], settings.library_scale)
     parts = [in_reflectance(file, columns, scale) for (file, columns), scale in zip(used, scales, strict=True)]
-    return Chosen(selection, parts, scales, [notice for part in parts for notice in part.notices] + notices)
+    parts = list(map(mend_joins, parts)) if settings.mend_joins else parts
+    own = dict.fromkeys(notice for part in parts for notice in part.notices)
+    return Chosen(selection, parts, scales, [*own, *notices])

@@ -1,17 +1,21 @@
 """Put a library on a cube's bands."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from grca_cli.errors import InputError
 from grca_cli.formats.libraries import Spectra
-from grca_cli.inputs.library import Chosen, choose_spectra
+from grca_cli.inputs.coverage import FEWEST_BANDS, without_incomplete
+from grca_cli.inputs.library import Chosen, choose_spectra, in_batches, on_bands_of
+from grca_cli.inputs.scales import MULTISPECTRAL
 from grca_cli.inputs.source import Source
 from grca_cli.maths.resampling import resample, same_bands, spacing
-from grca_cli.model import NOTE, Array, Library, Notice
+from grca_cli.model import NOTE, Array, CubeInfo, Library, Notice
 from grca_cli.settings import LibrarySettings
+from grca_cli.settings.sensors import SENSORS, band_key
 from grca_cli.wording import band_ranges, once_each, some
 
-_FEWEST_BANDS = 3
 _COARSE_STEP = 30.0  # nm
 
 
@@ -44,35 +48,60 @@ def _by_position(part: Spectra, source: Source) -> tuple[Source, Array]:
     return source, values
 
 
+def _by_name(part: Spectra, info: CubeInfo) -> Array | None:
+    """None unless the names of one side are among the other's, or cannot be taken in order and agree in part."""
+
+    def keys(names: tuple[str, ...]) -> list[str]:
+        return [(info.sensor and SENSORS[info.sensor].band(name)) or band_key(name) for name in names]
+
+    theirs, ours = keys(part.band_names), keys(info.band_names)
+    shared = len(set(theirs) & set(ours))
+    is_clear = shared == min(len(theirs), len(ours)) or (len(theirs) != len(ours) and shared >= FEWEST_BANDS)
+    if not shared or not is_clear or len(set(theirs)) < len(theirs):
+        return None
+    values = np.vstack([part.values, np.full(part.values.shape[1], np.nan)])
+    return values[[theirs.index(key) if key in theirs else -1 for key in ours]]
+
+
 def _on_all_bands(part: Spectra, source: Source) -> tuple[Source, Array]:
     info = source.info
+    if (named := _by_name(part, info)) is not None:
+        return source.noting(NOTE, f"Matched the bands of {part.path.name} to the cube's by their names."), named
     if part.wavelengths is None or info.wavelengths is None:
         return _by_position(part, source)
-    if spacing(part.wavelengths) > max(_COARSE_STEP, 3 * spacing(info.wavelengths)):
+    values = resample(part.wavelengths, part.values, info.wavelengths, info.widths, flat=info.sensor is not None)
+    if info.sensor and info.widths is not None and len(part.wavelengths) <= MULTISPECTRAL:
+        # A library on such a sensor's own bands, whose centres every source states a little differently.
+        distances = abs(part.wavelengths - info.wavelengths[:, None])
+        own = distances.min(axis=1) <= np.maximum(info.widths / 4, 5)
+        values[own] = part.values[distances.argmin(axis=1)[own]]
+    elif spacing(part.wavelengths) > max(_COARSE_STEP, 3 * spacing(info.wavelengths)):
         message = (
             f"{part.path} has a band every {spacing(part.wavelengths):.3g} nm, far fewer than the cube: "
             "interpolation cannot restore narrow features. Use a finer library."
         )
         source = source.noting("coarse_library", message)
-    return source, resample(part.wavelengths, part.values, info.wavelengths, info.widths)
+    return source, values
 
 
 def match_to_cube(library: Chosen, source: Source) -> tuple[Source, Library]:
-    """Both on the same bands: the cube's, less those that a spectrum lacks."""
-    columns = []
-    for part in library.parts:
+    """Both on the same bands: the cube's, less those that a spectrum lacks. Spectra that lack too many are left out."""
+
+    def convert(part: Spectra) -> Array:
+        nonlocal source
         source, values = _on_all_bands(part, source)
-        columns.append(values)
-    bands, wavelengths = np.array(source.bands), source.info.wavelengths
-    where = library.where
-    gaps = np.isnan(np.concatenate(columns, axis=1)[bands])
-    uncovered = gaps.any(axis=1)
+        return values[list(source.bands)]
+
+    members, names = library.joined(in_batches(library.parts, convert))
+    kept, notices = without_incomplete(library.selection, names, gaps := np.isnan(members))
+    source = replace(source, notices=(*source.notices, *notices))
+    bands, wavelengths, where = np.array(source.bands), source.info.wavelengths, library.where
+    uncovered = gaps[:, kept].any(axis=1)
     if uncovered.any():
-        names = [name for part in library.parts for name in part.names]
-        partial = gaps[~gaps.all(axis=1)].sum(axis=0)
+        partial = gaps[~gaps[:, kept].all(axis=1)].sum(axis=0) * kept
         worst = [names[place] for place in np.argsort(-partial, kind="stable") if partial[place]]
         culprits = f" Some are lacking only in {some(map(repr, worst), 3)}." if worst else ""
-        if (~uncovered).sum() < min(_FEWEST_BANDS, len(bands)):
+        if (~uncovered).sum() < min(FEWEST_BANDS, len(bands)):
             raise InputError(
                 f"{where} ({some(span(part.wavelengths) for part in library.parts)}) covers {(~uncovered).sum()} of "
                 f"the bands of {source.info.path} ({span(source.wavelengths)}).{culprits} Check the units of both, "
@@ -92,31 +121,23 @@ def match_to_cube(library: Chosen, source: Source) -> tuple[Source, Library]:
         ]
         if others:
             source = source.noting(NOTE, f"Resampled {some(others, 3)} to the cube's bands.")
-    members = library.joined(columns)[list(source.bands)]
+    members = members[np.ix_(~uncovered, kept)]
     if not members.any():
         raise InputError(f"{where} is zero in all the bands used. Is it the right file?")
-    return source, library.selection.library(members)
+    return source, library.selection.only(kept).library(members)
 
 
 def on_own_bands(files: list[Spectra], settings: LibrarySettings) -> tuple[Library, Array | None, list[Notice]]:
     """The library on the bands of its first file, less its gaps; and their wavelengths."""
     library = choose_spectra(files, settings, group_equal_names=False)
-    first, columns = library.parts[0], []
-    for part in library.parts:
-        if part.wavelengths is not None and first.wavelengths is not None:
-            columns.append(resample(part.wavelengths, part.values, first.wavelengths))
-        elif len(part.values) == len(first.values):
-            columns.append(part.values)
-        else:
-            raise InputError(
-                f"{part.path} has {len(part.values)} bands and {first.path} has {len(first.values)}. "
-                "Give both a wavelength column so that the spectra can be resampled."
-            )
-    members = library.joined(columns)
+    first = library.parts[0]
+    members, names = library.joined(on_bands_of(first, library.parts))
+    kept, incomplete = without_incomplete(library.selection, names, np.isnan(members))
+    members = members[:, kept]
     covered = ~np.isnan(members).any(axis=1)
     if not covered.any():
         raise InputError(f"The spectra of {library.where} have no band in common. Choose others with --material.")
     lost = Notice("uncovered_bands", f"Left out {(~covered).sum()} bands in which {library.where} has gaps.")
-    notices = once_each(library.notices + [lost] * (not covered.all()))
+    notices = once_each(library.notices + incomplete + [lost] * (not covered.all()))
     wavelengths = None if first.wavelengths is None else first.wavelengths[covered]
-    return library.selection.library(members[covered]), wavelengths, notices
+    return library.selection.only(kept).library(members[covered]), wavelengths, notices

@@ -1,9 +1,12 @@
 """Catch a cube and a library that are on different scales, or a cube that is not reflectance."""
 
+from functools import partial
+
 import numpy as np
 
 from grca_cli.compiled.team import Team
 from grca_cli.errors import InputError
+from grca_cli.inputs.scales import check_offset, offset_advice
 from grca_cli.inputs.source import Source
 from grca_cli.maths.active_set import solve_linear
 from grca_cli.model import Array
@@ -12,12 +15,28 @@ from grca_cli.settings import CubeSettings
 _MOST = 200  # pixels, and spectra
 _LOWEST_SUM, _HIGHEST_SUM = 0.1, 10.0
 _WORST_MISFIT = 0.4
+_BETTER = 0.7
+
+
+def _fits_better_lowered(design: Array, pixels: Array, floor: float) -> bool:
+    """With abundances that sum to one: free ones would take the offset for more of a grey material."""
+
+    def misfit(offset: float) -> float:
+        lowered = pixels - offset
+        return float(
+            np.median(np.linalg.norm(lowered - design @ solve_linear(design, lowered, True, Team())[0], axis=0))
+        )
+
+    # Those of Sentinel-2 and Landsat, and nearly all that the scene has room for.
+    offsets = [offset for offset in (0.1, 0.2, floor - 0.03) if offset < floor + 0.02]
+    return min(map(misfit, offsets)) < _BETTER * misfit(0.0) - 1e-3
 
 
 def check_scales(source: Source, pixels: Array, endmembers: Array, libraries: str, settings: CubeSettings) -> Source:
     if not pixels.size:
         return source
     pixels, design = (values[:, :: -(-values.shape[1] // _MOST)].astype(float) for values in (pixels, endmembers))
+    source = check_offset(source, pixels, settings, partial(_fits_better_lowered, design, pixels))
     abundances, path = solve_linear(design, pixels, False, Team())[0], source.info.path
     misfits = np.linalg.norm(pixels - design @ abundances, axis=0) / np.maximum(np.linalg.norm(pixels, axis=0), 1e-100)
     total, misfit = float(np.median(abundances.sum(axis=0))), float(np.median(misfits))
@@ -32,6 +51,7 @@ def check_scales(source: Source, pixels: Array, endmembers: Array, libraries: st
     message = (
         f"{cause} (with the cube's scale taken as {source.scale:g}). If the cube holds radiance, convert it to "
         "reflectance first. Otherwise set --scale and --library-scale to the stored values that mean reflectance 1."
+        + offset_advice(source)
     )
     if settings.scale is None:
         raise InputError(f"{message} With --scale given, the run goes ahead.")

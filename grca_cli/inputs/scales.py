@@ -1,5 +1,6 @@
 """Guess the stored value that means reflectance 1."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,12 @@ from grca_cli.settings import CubeSettings
 _SCALED_RANGES = {100.0: (8.0, 150.0), 10000.0: (1000.0, 15000.0)}
 BRIGHTEST_PIXEL = 5.0  # abundances need not sum to one
 BRIGHTEST_SPECTRUM = 2.0
+MULTISPECTRAL = 13  # bands, at most
+_LIFTED = 0.09  # nearly every scene is darker than this somewhere, in some band
+_OFFSETS = (
+    " Sentinel-2 since 2022 needs --offset -1000 --scale 10000, and Landsat Collection 2 --offset -7272.727 --scale "
+    "36363.64; or name the delivery's folder."
+)
 
 
 class UnknownScale(InputError):
@@ -46,7 +53,7 @@ def with_scale(source: Source, pixels: Array, settings: CubeSettings) -> Source:
             raise UnknownScale(
                 f"{path} states no scale, and its bright values, near {level:.4g}, do not clearly mean "
                 "reflectance times 1, 100 or 10000. Give --scale, the stored value that means reflectance 1. "
-                "If the cube holds radiance or raw counts, convert it to reflectance first."
+                "If the cube holds radiance or raw counts, convert it to reflectance first." + offset_advice(source)
             )
         if scale == 1:
             source = source.noting(NOTE, f"{path} states no scale: its values are taken as reflectance.")
@@ -56,3 +63,24 @@ def with_scale(source: Source, pixels: Array, settings: CubeSettings) -> Source:
     elif settings.scale and source.info.gains is not None:
         source = source.noting(NOTE, f"{path} has a gain for each band: --scale divides the values after the gains.")
     return replace(source, scale=float(scale))
+
+
+def offset_advice(source: Source) -> str:
+    return _OFFSETS * (source.info.bands <= MULTISPECTRAL and source.info.offsets is None)
+
+
+def check_offset(
+    source: Source, pixels: Array, settings: CubeSettings, fits_better: Callable[[float], bool] | None = None
+) -> Source:
+    """Warn of a scene that is nowhere dark. `fits_better` says if lowering it by up to so much suits the library."""
+    info = source.info
+    if settings.offset is not None or info.offsets is not None or info.samples or not pixels.size:
+        return source
+    floor, signs = float(np.quantile(pixels.min(axis=0), 0.02)), (source.scale >= 1000, info.bands <= MULTISPECTRAL)
+    if floor < _LIFTED or not (any(signs) and fits_better(floor) if fits_better else all(signs)):
+        return source
+    message = (
+        f"The values of {info.path} look offset: hardly any is under {floor:.2f} in reflectance.{_OFFSETS} "
+        "If they are right, give --offset 0."
+    )
+    return source.noting("offset_suspected", message)

@@ -1,17 +1,22 @@
 """Choose spectra by name or class, and group them into materials."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from fnmatch import translate
 
 import numpy as np
 
 from grca_cli.errors import InputError
-from grca_cli.formats.files import class_table_beside, identify
+from grca_cli.formats.containers import class_table_beside, identify
 from grca_cli.formats.libraries import Spectra
 from grca_cli.formats.libraries.classes import read_classes
+from grca_cli.inputs.repeats import sample_names
 from grca_cli.model import Array, Library
 from grca_cli.settings import LibrarySettings
 from grca_cli.wording import some
+
+_FEW_SPECTRA = 20
 
 
 @dataclass(frozen=True)
@@ -21,9 +26,24 @@ class Selection:
     names: tuple[str, ...]  # of the materials
     members: list[int]  # the spectra in use
     labels: Array  # the material of each of those
+    required: tuple[int, ...] = ()  # the materials that were asked for by name
+    is_hand_picked: bool = False  # so that each member is wanted, whatever bands it costs
 
     def library(self, members: Array) -> Library:
         return Library.of(self.names, members, self.labels)
+
+    def only(self, kept: Array) -> "Selection":
+        left, labels = np.unique(self.labels[kept], return_inverse=True)
+        members = np.array(self.members)[kept].tolist()
+        return replace(
+            self, names=tuple(self.names[label] for label in left), members=members, labels=labels, required=()
+        )
+
+
+def own_classes(file: Spectra) -> dict[str, tuple[str, ...]]:
+    has_table = file.format == "ENVI library" and not file.is_unpacked
+    beside = class_table_beside(identify(file.path).data) if has_table else None
+    return read_classes(beside, file.names, file.records) if beside else file.columns
 
 
 def class_columns(files: list[Spectra], settings: LibrarySettings) -> dict[str, list[str]]:
@@ -33,12 +53,13 @@ def class_columns(files: list[Spectra], settings: LibrarySettings) -> dict[str, 
         given = read_classes(settings.library_classes, names, files[0].records if len(files) == 1 else None)
         return {heading: list(labels) for heading, labels in given.items()}
     columns: dict[str, list[str]] = {}
+    spellings: dict[str, str] = {}
     start = 0
     for file in files:
-        beside = class_table_beside(identify(file.path).data) if file.format == "ENVI library" else None
-        for heading, labels in (read_classes(beside, file.names, file.records) if beside else file.columns).items():
-            heading = next((known for known in columns if _folded(known) == _folded(heading)), heading)
-            columns.setdefault(heading, [""] * len(names))[start : start + len(labels)] = labels
+        for heading, labels in own_classes(file).items():
+            if (known := spellings.setdefault(_folded(heading), heading)) not in columns:
+                columns[known] = [""] * len(names)
+            columns[known][start : start + len(labels)] = labels
         start += len(file.names)
     return columns
 
@@ -47,24 +68,37 @@ def _folded(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
-def _classes(files: list[Spectra], names: list[str], settings: LibrarySettings) -> list[str]:
+def _first_words(names: list[str]) -> list[str]:
+    """Each in the spelling in which it first occurs."""
+    words = [match[0] if (match := re.search(r"[^\s_,;:]+", name)) else name for name in names]
+    spellings: dict[str, str] = {}
+    return [spellings.setdefault(word.casefold(), word) for word in words]
+
+
+_BY_NAME = {"name": list, "names": list, "first-word": _first_words, "repeats": sample_names}
+
+
+def _classes(files: list[Spectra], names: list[str], settings: LibrarySettings) -> tuple[list[str], bool]:
+    """And whether they are stated, rather than derived from the names."""
     columns = class_columns(files, settings)
     where = settings.library_classes or some((file.path for file in files), 3)
     if settings.group_by is None:
         candidates = [heading for heading, labels in columns.items() if labels != names] or list(columns)
         if len(candidates) != 1:
             raise InputError(f"{where} has the columns {some(columns, 20)}. Choose one with --group-by.")
-        return columns[candidates[0]]
+        return columns[candidates[0]], True
     for heading, labels in columns.items():
         if _folded(heading) == _folded(settings.group_by):
-            return labels
-    if _folded(settings.group_by) in ("name", "names"):
-        return names
+            return labels, True
+    if rule := _BY_NAME.get(re.sub("[ _]", "-", _folded(settings.group_by))):
+        return rule(names), rule is list  # type: ignore[operator]
     way_out = f"Choose from {some(columns, 20)}" if columns else "Give a table of classes with --library-classes"
-    raise InputError(f"{where} has no column {settings.group_by!r}. {way_out}; or group equal names with 'name'.")
+    raise InputError(
+        f"{where} has no column {settings.group_by!r}. {way_out}; or group by 'name', 'first-word' or 'repeats'."
+    )
 
 
-def _numbered(names: list[str]) -> list[str]:
+def numbered(names: list[str]) -> list[str]:
     """soil, soil_2, ..., passing over names that are taken."""
     taken, last, result = set(names), dict.fromkeys(names, 0), []
     for name in names:
@@ -76,31 +110,75 @@ def _numbered(names: list[str]) -> list[str]:
     return result
 
 
-def _find(wanted: str, labels: list[str]) -> list[int]:
-    exact = [place for place, label in enumerate(labels) if label == wanted]
-    return exact or [place for place, label in enumerate(labels) if _folded(label) == _folded(wanted)]
+def _find(wanted: str, choices: list[list[str]]) -> tuple[list[int], int, bool] | None:
+    """Its places in the first of `choices` that has it: as spelt, or in any case; else as a pattern.
+
+    Also which of them that is, and whether it took a pattern.
+    """
+    folded = _folded(wanted)
+    for choice, labels in enumerate(choices):
+        exact = [place for place, label in enumerate(labels) if label == wanted]
+        if places := exact or [place for place, label in enumerate(labels) if _folded(label) == folded]:
+            return places, choice, False
+    pattern = re.compile(translate(folded))
+    for choice, labels in enumerate(choices):
+        if places := [place for place, label in enumerate(labels) if label and pattern.match(_folded(label))]:
+            return places, choice, True
+    return None
+
+
+def _unknown(wanted: str, known: list[str], where: str) -> InputError:
+    options, core = list(dict.fromkeys(filter(None, known))), _folded(wanted).strip("*")
+    near = [name for name in options if core in _folded(name)]
+    near = near or get_close_matches(wanted[:100], options, 5, 0.5) or options
+    return InputError(
+        f"{where} has no material {wanted!r}. Did you mean {some(map(repr, near))}? "
+        "`grca info --json` lists them all. To choose a class, give --group-by too."
+    )
+
+
+def _merged(labels: list[str], names: list[str], settings: LibrarySettings, where: str) -> list[str]:
+    merged, taken = list(labels), dict[int, str]()
+    for new, _, listed in (merger.partition("=") for merger in settings.merge):
+        whole = _find(listed.strip(), [labels, names])  # a name may hold a comma
+        for old in [listed] if whole and not whole[2] else filter(str.strip, listed.split(",")):
+            if (found := _find(old.strip(), [labels, names, merged])) is None:
+                raise _unknown(old.strip(), labels + names, where)
+            for place in found[0]:
+                if taken.setdefault(place, new) != new and found[1] < 2:
+                    raise InputError(
+                        f"--merge puts {labels[place]!r} in both {taken[place]!r} and {new!r}. Choose one."
+                    )
+                merged[place] = new.strip()
+    return merged
 
 
 def select(files: list[Spectra], settings: LibrarySettings, *, group_equal_names: bool) -> Selection:
     names = [name for file in files for name in file.names]
+    aliases = [file.alias for file in files for _ in file.names]
     where = some((file.path for file in files), 3)
-    by_class = settings.group_by is not None or settings.library_classes is not None
-    labels = _classes(files, names, settings) if by_class else names if group_equal_names else _numbered(names)
-    chosen: dict[int, str] = {} if settings.material else dict(enumerate(labels))
+    labels, is_exact = names if group_equal_names else numbered(names), True
+    if settings.group_by is not None or settings.library_classes is not None:
+        labels, is_exact = _classes(files, names, settings)
+    merged = _merged(labels, names, settings, where)
+    chosen: dict[int, str] = {} if settings.material else dict(enumerate(merged))
+    required = set()
     for wanted in settings.material:
-        if places := _find(wanted, labels):
-            chosen |= {place: labels[place] for place in places}
-        elif places := _find(wanted, names):
-            chosen |= {place: names[place] for place in places}
-        else:
-            options = list(dict.fromkeys(label for label in labels + names if label))
-            near = [name for name in options if _folded(wanted) in _folded(name)]
-            near = near or get_close_matches(wanted[:100], options, 5, 0.5) or options
-            raise InputError(
-                f"{where} has no material {wanted!r}. Did you mean {some(map(repr, near))}? "
-                "`grca info --json` lists them all. To choose a class, give --group-by too."
-            )
+        if (found := _find(wanted, [merged, labels, names, aliases])) is None:
+            raise _unknown(wanted, merged + names, where)
+        places, choice, is_pattern = found
+        for place in places:
+            own = (names, aliases)[choice - 2][place] if choice > 1 and not is_pattern else merged[place]
+            chosen[place] = own if merged[place] == labels[place] else merged[place]
+        required |= set() if is_pattern else {chosen[place] for place in places}
+        is_exact &= not is_pattern
     if unlabelled := [names[place] for place, label in chosen.items() if not label]:
         raise InputError(f"{where} gives no class for {some(unlabelled)}. Fill it in, or choose with --material.")
     order = {label: number for number, label in enumerate(dict.fromkeys(chosen.values()))}
-    return Selection(tuple(order), list(chosen), np.array([order[label] for label in chosen.values()]))
+    return Selection(
+        tuple(order),
+        list(chosen),
+        np.array([order[label] for label in chosen.values()]),
+        tuple(number for label, number in order.items() if label in required),
+        len(names) <= _FEW_SPECTRA or (is_exact and bool(settings.material) and not settings.merge),
+    )

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from grca_cli.errors import InputError
-from grca_cli.formats.cubes import Cube, open_cube
+from grca_cli.formats.cubes import Cube
 from grca_cli.formats.cubes.base import as_stored
-from grca_cli.formats.rasters import open_raster
+from grca_cli.formats.rasters.masks import Mask
+from grca_cli.inputs.opener import Opener
 from grca_cli.model import NOTE, Array, CubeInfo, Grid, Notice, Patch, Window
 from grca_cli.wording import band_ranges, once_each
 
@@ -50,15 +51,17 @@ class Stored(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """The Scene of a cube, with the decisions made about it. Each read opens the files afresh."""
+    """The Scene of a cube, with the decisions made about it."""
 
     info: CubeInfo
-    origin: Path | Cube  # an absolute path, like `mask`; or a cube in memory
+    origin: Opener[Cube] | Cube  # the latter is in memory
     window: Window  # the part of the cube in use
     bands: tuple[int, ...]
     scale: float = 1.0
     nodata: tuple[float, ...] = ()
-    mask: Path | None = None
+    fill: tuple[float, ...] = ()  # values that mean missing, though nobody said so
+    mask: Opener[Mask] | None = None
+    paths: tuple[Path, ...] = ()  # as they were named
     dropped: dict[str, list[int]] = field(default_factory=dict)  # reason -> bands
     notices: tuple[Notice, ...] = ()
 
@@ -78,6 +81,16 @@ class Source:
     def stated_nodata(self) -> float | None:
         """The value that means missing, for JSON: NaN always does, and has no spelling there."""
         return next((value for value in self.nodata if math.isfinite(value)), None)
+
+    @property
+    def markers(self) -> tuple[float, ...]:
+        return self.nodata + self.fill
+
+    @property
+    def offset(self) -> float | list[float]:
+        """Added to the stored values before they are divided by the scale: one for all bands, or one for each."""
+        offsets = [0.0] if self.info.offsets is None else self.info.offsets.tolist()
+        return offsets[0] if len(set(offsets)) == 1 else offsets
 
     def without(self, reason: str, bands: Iterable[int]) -> Source:
         if not (unwanted := set(map(int, bands)).intersection(self.bands)):
@@ -114,11 +127,11 @@ class Source:
     def opened(self) -> Iterator[Callable[[Window], Stored]]:
         """A reader of stored values that keeps the files open, for many small windows."""
         with ExitStack() as stack:
-            mask = None if self.mask is None else stack.enter_context(open_raster(self.mask))
+            mask = None if self.mask is None else stack.enter_context(self.mask())
 
             @cache
             def cube() -> Cube:
-                opened = stack.enter_context(open_cube(self.origin) if isinstance(self.origin, Path) else self.origin)
+                opened = stack.enter_context(self.origin if isinstance(self.origin, Cube) else self.origin())
                 if opened.shape != (self.info.bands, self.info.grid.rows, self.info.grid.cols):
                     raise InputError(
                         f"{self.info.path} has changed size since the run began. Restore it, or --restart."
@@ -128,7 +141,7 @@ class Source:
             def read_stored(window: Window) -> Stored:
                 window = window.shifted(self.window.row, self.window.col)
                 present = np.ones((window.height, window.width), bool)
-                keep = present if mask is None else np.abs(mask.read(window)[0]) > 0
+                keep = present if mask is None else mask.keeps(window)
                 if keep.any() and (footprint := cube().footprint(window)) is not None:
                     keep = keep & footprint
                 if not keep.any():
@@ -139,7 +152,7 @@ class Source:
 
     def complete(self, values: Array) -> Array:
         """Which pixels of (bands, pixels) have no missing value."""
-        markers = [marker for value in self.nodata if (marker := as_stored(value, values.dtype)) is not None]
+        markers = [marker for value in self.markers if (marker := as_stored(value, values.dtype)) is not None]
         if values.dtype.kind != "f" and not markers:
             return np.ones(values.shape[1], bool)
         # NaN carries through both, and the extremes settle nearly every pixel without a pass for each marker.

@@ -7,11 +7,11 @@ from itertools import chain, islice
 import numpy as np
 
 from grca_cli.formats.cubes.base import is_missing
-from grca_cli.inputs.scales import with_scale
+from grca_cli.inputs.scales import check_offset, with_scale
 from grca_cli.inputs.source import NoValidData, Source, Stored
 from grca_cli.model import Array, Grid, Patch, Window
 from grca_cli.settings import CubeSettings
-from grca_cli.wording import band_ranges
+from grca_cli.wording import band_ranges, some
 
 CELL = 48
 SAMPLE_PIXELS = 16 * CELL * CELL
@@ -21,6 +21,7 @@ _TYPICAL_PIXELS = 400
 _DEAD_SHARE = 0.9
 _CONSTANT_SHARE = 0.95
 _FEWEST_DISTINCT = 20
+_FEWEST_SAMPLES = 100  # fewer may be alike by design, and are often rounded
 _PLASTIC = 1.324717957244746  # its inverse powers step over a square as evenly as the golden ratio does over a line
 
 
@@ -39,7 +40,7 @@ def spread_cells(grid: Grid) -> Iterator[Window]:
 
 
 def _missing_values(source: Source, values: Array) -> Array:
-    return np.logical_or.reduce([is_missing(values, nodata) for nodata in source.nodata or (None,)])
+    return np.logical_or.reduce([is_missing(values, nodata) for nodata in source.markers or (None,)])
 
 
 def _not_zero(values: Array) -> Array:
@@ -74,9 +75,13 @@ def survey_cube(source: Source, wanted: int = SAMPLE_PIXELS) -> tuple[Source, Su
     cells: list[Stored] = []
     blank: list[Stored] = []
     places, missing, count, visited = [], np.zeros(len(source.bands), int), 0, 0
+    fill, zeros = set[float](), 0
     with source.opened() as read:
         for window in spread_cells(source.grid):
-            cell, informative, lacking = _inspect(source, read(window))
+            cell, informative, lacking = _inspect(source, stored := read(window))
+            if cell is not stored or np.any(lacking):
+                fill |= {value for value in source.fill if (stored.values == value).any()}
+            zeros += int((~informative).sum())
             missing, count, visited = missing + lacking, count + int(informative.sum()), visited + 1
             if informative.any():
                 cells.append(cell)
@@ -92,8 +97,25 @@ def survey_cube(source: Source, wanted: int = SAMPLE_PIXELS) -> tuple[Source, Su
     dead = (
         _missing_values(source, blank[0].values).all(axis=1) if blank and not cells else missing > _DEAD_SHARE * count
     )
-    source = source.without("nodata", np.array(source.bands)[dead])
+    source = _noting_fill(source.without("nodata", np.array(source.bands)[dead]), fill, zeros, count)
+    if 0 < len(source.info.samples) < _FEWEST_SAMPLES:
+        return source, survey
     return source.without("constant", np.array(source.bands)[constant_bands(survey.pixels(source))]), survey
+
+
+def _noting_fill(source: Source, fill: set[float], zeros: int, others: int) -> Source:
+    path = source.info.path
+    if fill:
+        listed = some(f"{value:g}" for value in sorted(fill))
+        message = f"{path} holds {listed}, which it does not call nodata: taken as missing. --nodata confirms that."
+        source = source.noting("undeclared_fill", message)
+    if zeros and others:
+        message = (
+            f"About {zeros / (zeros + others):.1%} of the pixels of {path} are zero in every band, and are unmixed. "
+            "If they are a border or other fill, give --nodata 0."
+        )
+        source = source.noting("zero_pixels", message)
+    return source
 
 
 def _inspect(source: Source, cell: Stored) -> tuple[Stored, Array, Array | int]:
@@ -129,7 +151,8 @@ def take_sample(source: Source, survey: Survey) -> tuple[Source, list[Patch]]:
 def sample_cube(source: Source, settings: CubeSettings) -> tuple[Source, list[Patch]]:
     """All the steps, for a cube that has no library to match."""
     source, survey = survey_cube(source)
-    return take_sample(with_scale(source, survey.pixels(source), settings), survey)
+    source = with_scale(source, survey.pixels(source), settings)
+    return take_sample(check_offset(source, survey.pixels(source), settings), survey)
 
 
 def _patches(source: Source, survey: Survey) -> list[Patch]:

@@ -21,25 +21,28 @@ def same_bands(first: Array, second: Array) -> bool:
     return len(first) == len(second) and bool(np.all(np.abs(first - second) <= _tolerance(second)))
 
 
-def resample(wavelengths: Array, spectra: Array, targets: Array, widths: Array | None = None) -> Array:
+def resample(
+    wavelengths: Array, spectra: Array, targets: Array, widths: Array | None = None, flat: bool = False
+) -> Array:
     """(targets, count) from (wavelengths, count), with NaN where a spectrum does not cover a band.
 
     A band takes the mean under its Gaussian response where the source is at least twice as fine as its width, and is
-    interpolated elsewhere: a coarser source has been blurred by its own sensor already.
+    interpolated elsewhere: a coarser source has been blurred by its own sensor already. The broad bands of a
+    multispectral sensor are `flat` instead: they respond evenly over their width.
     """
     if same_bands(wavelengths, targets):
         return spectra.copy()
     positions, values = _sorted_and_merged(wavelengths, spectra)
     result = np.full((len(targets), spectra.shape[1]), np.nan)
     if len(positions) > 1:
-        result = _blend(positions, values, targets, _assumed_widths(targets) if widths is None else widths)
+        result = _blend(positions, values, targets, _assumed_widths(targets) if widths is None else widths, flat)
     if len(positions) == 1 or spacing(positions) > 0.75 * spacing(targets) > 0:
         # The same sensor with bands left out: its values are wanted as they are, even beside a gap.
         nearest = np.searchsorted((positions[1:] + positions[:-1]) / 2, targets)
         matched = np.abs(positions[nearest] - targets) <= _tolerance(targets)
         if matched.sum() > min(len(positions), len(targets)) / 2:
             result[matched] = values[nearest[matched]]
-            if matched.sum() >= len(positions):
+            if matched.sum() >= len(positions) and spacing(positions) < 1.5 * spacing(targets):
                 result[~matched] = np.nan
     return result
 
@@ -73,7 +76,7 @@ def _side_steps(steps: Array) -> Array:
     return np.maximum(usual[:-4], usual[4:])
 
 
-def _blend(positions: Array, values: Array, targets: Array, widths: Array) -> Array:
+def _blend(positions: Array, values: Array, targets: Array, widths: Array, flat: bool) -> Array:
     steps = np.diff(positions)
     usual = _side_steps(steps)
     gaps = (steps > _GAP_STEPS * usual) & (steps > _BRIDGED)
@@ -91,7 +94,8 @@ def _blend(positions: Array, values: Array, targets: Array, widths: Array) -> Ar
     for band in np.flatnonzero(averaged):
         near = slice(*np.searchsorted(positions, targets[band] + np.array([-1.5, 1.5]) * widths[band]))
         distances = (positions[near] - targets[band]) * _SIGMAS_PER_WIDTH / widths[band]
-        weights = np.exp(-0.5 * distances**2) * shares[near]
+        inside = (widths[band] / 2 - abs(positions[near] - targets[band])) / shares[near] + 0.5
+        weights = (inside.clip(0, 1) if flat else np.exp(-0.5 * distances**2)) * shares[near]
         if weights.sum() > 0:
             result[band] = (weights[:, None] * filled[near]).sum(axis=0) / weights.sum()
 

@@ -60,8 +60,10 @@ def _as_text(key: str, value: Any) -> list[str]:
 
 
 def _command(run: Run) -> str:
-    declared, words = settings_of(UnmixSettings), ["grca", "unmix", run.record.inputs["cube"]]
+    declared, inputs = settings_of(UnmixSettings), run.record.inputs
+    words = ["grca", "unmix", *inputs.get("cube_files", [inputs["cube"]])]
     for key, value in _relevant_settings(run).items():
         if value != plain(declared[key].default):
-            words += [word for text in _as_text(key, value) for word in (flag(key), text)]
+            pairs = [word for text in _as_text(key, value) for word in (flag(key), text)]
+            words += pairs if declared[key].metavar else [flag(key)]
     return shlex.join([*words, "--output", run.settings["output"]])

@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from grca_cli import limits
+from grca_cli.settings.sensors import SENSORS
 
 Parser = Callable[[str], Any]
 _DASH = r"\s*(?:-|\u2013|\.\.|:)\s*"
@@ -96,9 +97,27 @@ def _span(end: Parser) -> Parser:
     return parse
 
 
-def band_numbers(text: str) -> tuple[int, ...]:
-    spans = listed(_span(whole(1, limits.CUBE_BANDS)), limits.CUBE_BANDS)(text)
-    return tuple(sorted({band for first, last in spans for band in range(first, last + 1)}))
+def whole_numbers(low: int, high: int) -> Parser:
+    """Such as 3,8-10."""
+
+    def parse(text: str) -> tuple[int, ...]:
+        spans = listed(_span(whole(low, high)), high - low + 1)(text)
+        if sum(last - first for first, last in spans) > 10**6:
+            raise ValueError("expected fewer values")
+        return tuple(sorted({value for first, last in spans for value in range(first, last + 1)}))
+
+    return parse
+
+
+def sensor(text: str) -> str:
+    return str(choice(*SENSORS)(re.sub(r"[-_ ]", "", text)))
+
+
+def merger(text: str) -> str:
+    new, _, old = text.partition("=")
+    if not (new.strip() and old.replace(",", "").strip()):
+        raise ValueError("expected NEW=OLD,OLD")
+    return text
 
 
 def wavelength_ranges(text: str) -> tuple[tuple[float, float], ...]:

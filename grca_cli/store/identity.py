@@ -8,17 +8,24 @@ from pathlib import Path
 from typing import Any
 
 from grca_cli.errors import GrcaError
-from grca_cli.formats.files import cube_files, library_files
+from grca_cli.formats.files import cube_files, files_around, library_files
+from grca_cli.formats.folders import is_from_instrument
 from grca_cli.formats.text import reading
+from grca_cli.model import Paths
 from grca_cli.settings import UnmixSettings
 from grca_cli.settings.fields import flag, plain, settings_of
 
 _BLOCKS, _BLOCK_BYTES = 1024, 2**15  # a file of up to their product is hashed whole
 _READ_BY_TILE = ("cube", "mask")  # the other inputs are read once, at the start
+_OTHERS = "other_files"  # that release 0.1.0 did not read, so that its runs have no such key
 
 
-def input_files(cube: Path, settings: UnmixSettings) -> dict[str, list[Path]]:
-    files = {"cube": cube_files(cube), "endmembers": library_files(settings.endmembers)}
+def input_files(cube: Paths, settings: UnmixSettings) -> dict[str, list[Path]]:
+    library, named = library_files(settings.endmembers), set(settings.endmembers)
+    in_folders = {file: None for file in library if is_from_instrument(file) and file not in named}
+    files = {"cube": cube_files(cube), "endmembers": [file for file in library if file not in in_folders]}
+    if others := [*files_around(cube), *in_folders]:
+        files[_OTHERS] = others
     for key in settings_of(settings):
         if key != "output" and isinstance(path := getattr(settings, key), Path):
             files[key] = cube_files(path) if key == "mask" else [path]
@@ -83,8 +90,8 @@ def stamp(identity: dict[str, Any]) -> str:
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     """What has changed, in words. A setting that the stored run does not know counts as having had its default."""
     old, new = stored["content"], wanted["content"]
-    names = {"cube": "the cube", "endmembers": "the library"}
-    changed = [key for key in old | new if old.get(key) != new.get(key)]
+    names = {"cube": "the cube", "endmembers": "the library", _OTHERS: "the metadata or the instrument files"}
+    changed = [key for key in old | new if old.get(key) != new.get(key) and (key in old or key != _OTHERS)]
     found = [f"the content of {names.get(key, flag(key))} differs" for key in changed]
     declared = settings_of(UnmixSettings)
     for key, value in wanted["settings"].items():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from grca_cli.errors import InputError
 from grca_cli.methods import lookup
+from grca_cli.model import Paths
 from grca_cli.settings import UnmixSettings
 from grca_cli.store import identity
 from grca_cli.store.folder import LOG, RunFolder, require_free
@@ -22,7 +23,7 @@ class Held(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    cube: Path
+    cube: Paths
     settings: UnmixSettings
     folder: RunFolder
     files: dict[str, list[Path]]
@@ -75,7 +76,7 @@ class Request:
                 )
 
 
-def make_request(cube: Path, settings: UnmixSettings) -> Request:
+def make_request(cube: Paths, settings: UnmixSettings) -> Request:
     if not settings.endmembers:
         raise InputError("Name the spectral library with -e LIBRARY. `grca endmembers` can take one from the cube.")
     if settings.output is None:

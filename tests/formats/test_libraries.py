@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from spectral.io import envi
 
 from grca_cli.errors import InputError
-from grca_cli.formats.files import library_files, library_members
+from grca_cli.formats.files import library_files
 from grca_cli.formats.libraries import read_sets, read_spectra
 from grca_cli.formats.records import read_records
 from grca_cli.formats.tables import read_band_values, write_library
@@ -195,7 +195,7 @@ def test_usgs_wavelengths_are_found_one_folder_up(tmp_path):
     path = saved(tmp_path / "minerals", title + "Talc  T1   ASDFRb AREF\n" + "\n".join(map(str, GRASS)), "talc.txt")
     spectra = read_spectra(path)
     assert (spectra.names, spectra.wavelengths.tolist(), spectra.values[:, 0].tolist()) == (("Talc T1",), NM, GRASS)
-    assert library_members([path.parent]) == [path]
+    assert library_files([path.parent]) == library_files([path])
     assert len(library_files([path])) == 3
 
 

@@ -17,6 +17,8 @@ from grca_cli.model import Array, CubeInfo, Window
 class Cube(ABC):
     """An open cube. Opening reads only what `read` needs, because workers open it again for every tile."""
 
+    is_costly = False  # to open again. Such a cube can still be read after `close`, which only frees its files.
+
     def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
         bands, rows, cols = shape
         if not (1 <= bands <= limits.CUBE_BANDS and min(rows, cols) >= 1 and max(rows, cols) <= limits.CUBE_SIDE):
@@ -29,7 +31,11 @@ class Cube(ABC):
 
     @cached_property
     def info(self) -> CubeInfo:
-        return _with_plain_scale(self._describe())
+        info, names = self._describe(), self.band_names()
+        # GDAL calls the unnamed bands of an ENVI file 'Band 1', 'Band 2' and so on.
+        if len(names) == info.bands and all(names) and any(name != f"Band {n}" for n, name in enumerate(names, 1)):
+            info = replace(info, band_names=tuple(map(str, names)))
+        return with_plain_scale(info)
 
     @abstractmethod
     def _describe(self) -> CubeInfo: ...
@@ -55,7 +61,7 @@ class Cube(ABC):
         self.close()
 
 
-def _with_plain_scale(info: CubeInfo) -> CubeInfo:
+def with_plain_scale(info: CubeInfo) -> CubeInfo:
     """Drop gains and offsets that do nothing, and express a gain that all bands share as the scale."""
     gains, offsets, scale = info.gains, info.offsets, info.scale
     if any(terms is not None and not np.all(np.abs(terms) < 1e30) for terms in (gains, offsets)):

@@ -5,21 +5,33 @@ from collections.abc import Sequence
 import numpy as np
 
 from grca_cli.errors import InputError
+from grca_cli.formats.containers import Found
 from grca_cli.formats.cubes.base import Cube
-from grca_cli.formats.files import Found
-from grca_cli.formats.hdf5 import as_number, as_text, band_list, open_hdf5
+from grca_cli.formats.hdf5 import as_number, as_text, band_list, date_of, open_hdf5
 from grca_cli.formats.text import decoding
 from grca_cli.formats.wavelengths import to_nanometres
 from grca_cli.model import Array, CubeInfo, Grid, Window
 
 _FILL = -9999.0
+_FIRST_MASK_BANDS = (
+    "Cloud flag",
+    "Cirrus flag",
+    "Water flag",
+    "Spacecraft flag",
+    "Dilated cloud flag",
+    "AOD550",
+    "H2O",
+    "Aggregate flag",
+)
 _ROWS_AT_ONCE = 32  # the swath lies aslant, so the rectangle around a whole window would be twice its size
 
 
 class EmitCube(Cube):
+    variable = "reflectance"
+
     def __init__(self, found: Found) -> None:
         file = open_hdf5(found.path)
-        self._file, self._values = file, file["reflectance"]
+        self._file, self._values = file, file[self.variable]
         *swath, bands = self._values.shape
         self._is_mapped = "location/glt_x" in file
         super().__init__(found.path, (bands, *(file["location/glt_x"].shape if self._is_mapped else swath)))
@@ -38,7 +50,17 @@ class EmitCube(Cube):
             bad = () if good is None else tuple(np.flatnonzero(good == 0).tolist())
             fill = as_number(self._values.attrs.get("_FillValue", _FILL))
             return CubeInfo(
-                self.path, "EMIT", self._grid(), bands, wavelengths, widths, bad, fill, scale=1.0, notices=notices
+                self.path,
+                "EMIT",
+                self._grid(),
+                bands,
+                wavelengths,
+                widths,
+                bad,
+                fill,
+                scale=1.0,
+                notices=notices,
+                date=date_of(self._file),
             )
 
     def _grid(self) -> Grid:
@@ -69,3 +91,14 @@ class EmitCube(Cube):
                 box = self._values[down.min() : down.max() + 1, across.min() : across.max() + 1]
                 values[:, wanted] = box[down - down.min(), across - across.min()][:, list(bands)].T
             return values
+
+
+class EmitMask(EmitCube):
+    """The file of flags that comes with the reflectance."""
+
+    variable = "mask"
+
+    def band_names(self) -> Sequence[str | None]:
+        with decoding(self.path):
+            names = self._file.get("sensor_band_parameters/mask_bands")
+            return _FIRST_MASK_BANDS if names is None else [as_text(name) for name in names[: self.shape[0]]]

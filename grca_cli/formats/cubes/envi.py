@@ -7,10 +7,11 @@ import numpy as np
 
 from grca_cli import limits
 from grca_cli.errors import InputError
+from grca_cli.formats.containers import Found
 from grca_cli.formats.cubes.base import Cube
-from grca_cli.formats.files import Found
 from grca_cli.formats.headers import Header, read_header
 from grca_cli.formats.map_info import grid_from_header
+from grca_cli.formats.metadata import date_in, with_usual_keys
 from grca_cli.formats.raw import describe_raw
 from grca_cli.formats.wavelengths import from_band_names, to_nanometres
 from grca_cli.model import Array, CubeInfo, Grid, Notice, Window
@@ -25,6 +26,7 @@ class EnviCube(Cube):
         rows, cols = (self.header.whole(key, 1, limits.CUBE_SIDE) for key in ("lines", "samples"))
         super().__init__(path, (self.header.whole("bands", 1, limits.CUBE_BANDS), rows, cols))
         self._raw = describe_raw(self.header, data, self.shape)
+        self.is_costly = self._raw.unpacked is not None
 
     def band_names(self) -> Sequence[str | None]:
         return self.header.items("band names")
@@ -46,6 +48,7 @@ def describe_bands(
     header: Header, path: Path, format: str, grid: Grid, bands: int, notices: tuple[Notice, ...] = ()
 ) -> CubeInfo:
     """What an ENVI header says of a cube's bands, whatever holds the values."""
+    header = Header(header.path, with_usual_keys(header.fields, bands))
     centres, unit = header.numbers("wavelength", bands), header.text("wavelength units")
     if centres is None and len(names := header.items("band names")) == bands:
         centres, named_unit = from_band_names(names)
@@ -67,4 +70,5 @@ def describe_bands(
         None if offsets is None else np.array(offsets),
         header.scale(),
         notices + unit_notices,
+        date_in(header.fields),
     )

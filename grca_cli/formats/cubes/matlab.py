@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from grca_cli.errors import InputError
+from grca_cli.formats.containers import Found
 from grca_cli.formats.cubes.base import Cube
-from grca_cli.formats.files import Found
 from grca_cli.formats.matlab import MatlabFile
 from grca_cli.model import Array, CubeInfo, Grid, Notice, Window
 

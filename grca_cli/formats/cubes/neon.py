@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from grca_cli.formats.containers import Found
 from grca_cli.formats.cubes.base import Cube
-from grca_cli.formats.files import Found
-from grca_cli.formats.hdf5 import as_number, as_text, band_list, open_hdf5
+from grca_cli.formats.hdf5 import as_number, as_text, band_list, date_of, open_hdf5
 from grca_cli.formats.headers import Header
 from grca_cli.formats.map_info import grid_from_header
 from grca_cli.formats.text import decoding
@@ -52,6 +52,7 @@ class NeonCube(Cube):
                 as_number(attributes.get("Data_Ignore_Value")),
                 scale=scale if scale is not None and 0 < scale < 1e30 else None,
                 notices=notices,
+                date=date_of(self._file, group, self._values),
             )
 
     def read(self, window: Window, bands: Sequence[int]) -> Array:

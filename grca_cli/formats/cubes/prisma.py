@@ -5,17 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from grca_cli.errors import InputError
+from grca_cli.formats.containers import Found
 from grca_cli.formats.cubes.base import Cube
-from grca_cli.formats.files import Found
-from grca_cli.formats.hdf5 import as_number, band_list, open_hdf5
+from grca_cli.formats.hdf5 import as_number, band_list, date_of, open_hdf5
 from grca_cli.formats.text import decoding
 from grca_cli.formats.wavelengths import to_nanometres
-from grca_cli.model import Array, CubeInfo, Grid, Window
+from grca_cli.model import Array, CubeInfo, Grid, Notice, Window
 
 _FIELDS = "HDFEOS/SWATHS/PRS_L2D_HCO/Data Fields"
 _SPECTROMETERS = ("Vnir", "Swir")
 _FULL_COUNT = 65535
 _PIXEL_METRES = 30.0
+_NEGATIVE = 2  # in the error matrix. Such a value is stored as zero, which is near the truth; the other flags are not
 
 
 class PrismaCube(Cube):
@@ -24,6 +25,7 @@ class PrismaCube(Cube):
     def __init__(self, found: Found) -> None:
         self._file = file = open_hdf5(path := found.path)
         self._cubes = {part: file[f"{_FIELDS}/{part.upper()}_Cube"] for part in _SPECTROMETERS}
+        self._errors = {part: file.get(f"{_FIELDS}/{part.upper()}_PIXEL_L2_ERR_MATRIX") for part in _SPECTROMETERS}
         self._bands: list[tuple[str, int]] = []
         for part, cube in self._cubes.items():
             centres = band_list(path, file.attrs.get(f"List_Cw_{part}"), cube.shape[1], f"List_Cw_{part}")
@@ -58,8 +60,23 @@ class PrismaCube(Cube):
                 gains=(high - low) / _FULL_COUNT,
                 offsets=low,
                 scale=1.0,
-                notices=notices,
+                notices=notices + self._flagged(),
+                date=date_of(self._file),
             )
+
+    def _flagged(self) -> tuple[Notice, ...]:
+        """From a few rows."""
+        rows, flags = slice(None, None, max(1, self.shape[1] // 32)), []
+        for part, errors in self._errors.items():
+            flags += [] if errors is None else [errors[rows][:, [band for of, band in self._bands if of == part]]]
+        if not flags or not (sample := np.concatenate(flags, axis=1)).any():
+            return ()
+        negative = np.mean(sample == _NEGATIVE)
+        message = (
+            f"{self.path} flags about {np.mean(sample > 0) - negative:.1%} of its values as invalid or saturated, "
+            f"which count as missing, and {negative:.1%} as negative, which count as stored."
+        )
+        return (Notice("flagged_values", message),)
 
     def _grid(self) -> Grid:
         names = ("Product_ULcorner_easting", "Product_ULcorner_northing", "Epsg_Code")
@@ -82,5 +99,10 @@ class PrismaCube(Cube):
 
     def read(self, window: Window, bands: Sequence[int]) -> Array:
         wanted = [self._bands[band] for band in bands]
-        boxes = {part: self._box(part, window) for part in {part for part, _ in wanted}}
+        boxes = {part: self._box(part, window).astype(np.float32) for part in {part for part, _ in wanted}}
+        for part, box in boxes.items():
+            if self._errors[part] is not None:
+                with decoding(self.path):
+                    flags = self._errors[part][window.slices[0], :, window.slices[1]]
+                    box[(flags != 0) & (flags != _NEGATIVE)] = np.nan
         return np.stack([boxes[part][:, band] for part, band in wanted])

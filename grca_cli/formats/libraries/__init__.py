@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from grca_cli.errors import InputError
-from grca_cli.formats.files import header_beside, identify
+from grca_cli.formats.containers import header_beside, identify
 from grca_cli.formats.headers import read_header
-from grca_cli.formats.kinds import LIBRARIES
+from grca_cli.formats.kinds import LIBRARIES, TABLE, first_fit
 from grca_cli.formats.libraries.spectra import Spectra
 from grca_cli.formats.text import first_bytes, first_words
 
@@ -22,10 +22,10 @@ def read_sets(path: Path) -> list[Spectra]:
     """The spectra of a file, in sets that share their bands."""
     found = identify(path)
     start = first_words(found.data, 20_000)
-    format = next((format for format in LIBRARIES if format.fits(found.container, start)), None)
+    format = first_fit(LIBRARIES, found.container, start)
     if format is None:
         raise InputError(f"{path} is an image, not a spectral library. `grca endmembers` extracts spectra from one.")
-    if format is LIBRARIES[-1]:
+    if format is TABLE:
         _refuse_lookalikes(path)
     try:
         sets = [with_gaps(spectra) for spectra in format.load()(found)]
@@ -51,6 +51,8 @@ def with_gaps(spectra: Spectra) -> Spectra:
 def _refuse_lookalikes(path: Path) -> None:
     if (start := first_bytes(path)).startswith(_WORKBOOK_MARKS):
         raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV, or unpack the archive.")
+    if path.suffix.lower() in (".asd", ".sig", ".sed") and b"\0" in start and not start.startswith(b"\xff"):
+        raise InputError(f"{path} does not start as the instrument's files do. Copy it again, or export it as text.")
     if path.suffix.lower() == ".sli" and b"\0" in start:
         raise InputError(f"{path} has no header beside it. Put {path.stem}.hdr in the same folder.")
 

@@ -4,9 +4,9 @@ import re
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import as_name, is_numeric
-from grca_cli.formats.files import Found
+from grca_cli.formats.containers import Found
 from grca_cli.formats.libraries.numbers import read_numbers
-from grca_cli.formats.libraries.spectra import Spectra, read_library_text, with_numbers
+from grca_cli.formats.libraries.spectra import Spectra, quantity_in, read_library_text, with_numbers
 from grca_cli.formats.wavelengths import to_nanometres
 
 _CLASS_KEYS = ("Name", "Type", "Class", "Subclass", "Genus", "Species", "Particle Size", "Sample No.")
@@ -38,5 +38,6 @@ def read_ecostress(file: Found) -> list[Spectra]:
         100.0 if re.search("percent|%", fields.get("y units", ""), re.I) else None,
         {key: (fields[key.lower()],) for key in _CLASS_KEYS if key.lower() in fields},
         notices,
+        quantity=quantity_in(fields.get("y units", "")),
     )
     return [spectra]

@@ -6,9 +6,9 @@ import numpy as np
 
 from grca_cli import limits
 from grca_cli.errors import InputError
+from grca_cli.formats.containers import Found
 from grca_cli.formats.cubes.base import is_missing
 from grca_cli.formats.cubes.envi import bad_bands_of
-from grca_cli.formats.files import Found
 from grca_cli.formats.headers import read_header
 from grca_cli.formats.libraries.spectra import Spectra, check_size, with_numbers
 from grca_cli.formats.raw import describe_raw

@@ -4,7 +4,7 @@ from contextlib import closing
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import as_name
-from grca_cli.formats.files import Found
+from grca_cli.formats.containers import Found
 from grca_cli.formats.libraries.spectra import Spectra, check_size, with_numbers
 from grca_cli.formats.matlab import MatlabFile
 

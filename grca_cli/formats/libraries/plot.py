@@ -4,7 +4,7 @@ import re
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import as_name
-from grca_cli.formats.files import Found
+from grca_cli.formats.containers import Found
 from grca_cli.formats.libraries.axes import names_bands
 from grca_cli.formats.libraries.numbers import read_numbers
 from grca_cli.formats.libraries.spectra import Spectra, read_library_text, with_numbers

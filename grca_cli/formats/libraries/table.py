@@ -14,7 +14,7 @@ import numpy as np
 
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import Cells, as_name, is_numeric, split_cells
-from grca_cli.formats.files import Found
+from grca_cli.formats.containers import Found
 from grca_cli.formats.libraries import axes
 from grca_cli.formats.libraries.axes import Axis, Column, heading_test
 from grca_cli.formats.libraries.layout import Sheet, find_sheet

@@ -1,8 +1,8 @@
 """Maps in and out, as GeoTIFF or ENVI."""
 
+from grca_cli.formats.grids import check_format
 from grca_cli.formats.rasters.envi import stored_name
-from grca_cli.formats.rasters.grids import check_format, require_same_grid
-from grca_cli.formats.rasters.reading import Raster, open_raster
+from grca_cli.formats.rasters.reading import Raster, open_raster, require_same_grid
 from grca_cli.formats.rasters.writing import checksum_of_values, write_raster
 
 __all__ = [

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from grca_cli.errors import InputError
+from grca_cli.formats import grids
+from grca_cli.formats.containers import identify
 from grca_cli.formats.cubes import open_cube
 from grca_cli.formats.cubes.base import is_missing
-from grca_cli.formats.files import identify
 from grca_cli.model import Array, Grid, Window
 
 
@@ -52,7 +53,14 @@ class Raster:
         return self
 
     def __exit__(self, *failure: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._cube.close()
+
+
+def require_same_grid(raster: Raster, grid: Grid, what: str) -> None:
+    grids.require_same_grid(raster.path, raster.grid, grid, what)
 
 
 def open_raster(path: Path) -> Raster:

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from grca_cli.errors import GrcaError, InputError
+from grca_cli.formats.containers import Found
 from grca_cli.formats.cubes import Cube, open_cube
 from grca_cli.formats.cubes.envi import EnviCube
-from grca_cli.formats.files import Found, aside, sync, sync_folder
+from grca_cli.formats.files import aside, sync, sync_folder
 from grca_cli.formats.rasters.envi import write_envi
 from grca_cli.model import Array, Grid, Window
 

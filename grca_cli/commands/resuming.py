@@ -1,0 +1,21 @@
+"""A run goes on with the bands and materials that it began with, though a later release may find more."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from grca_cli.commands.preparation import Prepared
+from grca_cli.errors import InputError
+from grca_cli.settings import UnmixSettings
+from grca_cli.store.request import Held
+
+
+def prepare_as_begun(prepare: Callable[[UnmixSettings], Prepared], settings: UnmixSettings, held: Held) -> Prepared:
+    if not held.same or held.manifest is None:
+        return prepare(settings)
+    begun = held.manifest.inputs
+    unused = tuple(band for band in range(1, begun["bands"] + 1) if band not in begun["bands_used"])
+    for attempt in (settings, replace(settings, bad_bands=unused, material=tuple(begun["materials"]))):
+        prepared = prepare(attempt)
+        if all(begun[key] == prepared.description[key] for key in ("bands_used", "materials")):
+            return prepared
+    raise InputError(f"{settings.output} was begun with bands that are now taken for missing. Use --restart.")

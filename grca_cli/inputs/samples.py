@@ -1,0 +1,151 @@
+"""Spectra in place of a cube: one row, with a column for each sample."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from grca_cli import limits
+from grca_cli.errors import InputError
+from grca_cli.formats.containers import identify
+from grca_cli.formats.cubes.array import ArrayCube
+from grca_cli.formats.cubes.matlab import find_cube
+from grca_cli.formats.deliveries import is_delivery
+from grca_cli.formats.headers import read_header
+from grca_cli.formats.kinds import LIBRARIES, TABLE, first_fit
+from grca_cli.formats.libraries import Spectra
+from grca_cli.formats.libraries.matlab import find_endmembers
+from grca_cli.formats.matlab import MatlabFile
+from grca_cli.formats.text import first_bytes, first_words, reading
+from grca_cli.inputs.gathering import read_files
+from grca_cli.inputs.joins import mend_joins
+from grca_cli.inputs.library import choose_scales, in_reflectance, on_bands_of
+from grca_cli.inputs.repeats import sample_names
+from grca_cli.inputs.selection import numbered
+from grca_cli.model import NOTE, Array, Notice
+from grca_cli.settings import CubeSettings
+from grca_cli.wording import some
+
+_MOST_LACKING = 1 / 3  # of its bands, for a sample whose gaps are filled
+_MOST_GUIDES = 200
+_UNLIKE = 0.2  # a repeat that is this far from the mean, for its size, is probably another sample
+
+
+def holds_spectra(path: Path) -> bool:
+    """Rather than an image."""
+    with reading(path):
+        is_folder = path.is_dir()
+    if (is_image := is_delivery(path)) or is_folder:
+        return not is_image
+    _, container, data, header = identify(path)
+    if container == "envi" and header is not None:
+        return read_header(header).is_library or data.suffix.lower() == ".sli"
+    if container == "matlab":
+        with closing(MatlabFile(data)) as file:
+            return find_cube(file) is None and find_endmembers(file) is not None
+    if container != "other" or first_fit(LIBRARIES, container, first_words(data)) != TABLE:
+        return container in ("other", "archive")
+    # For a binary file of no known kind, the refusal of a cube is the more helpful one.
+    start = first_bytes(data)
+    is_binary = b"\0" in start and data.suffix.lower() not in (".csv", ".tsv", ".txt", ".sli", ".xlsx", ".xls")
+    return not is_binary or start.startswith((b"\xff\xfe", b"\xfe\xff"))
+
+
+def open_samples(paths: Sequence[Path], settings: CubeSettings) -> ArrayCube:
+    files = read_files(paths)
+    scales, guesses = choose_scales(files, settings.scale, "--scale")
+    if settings.nodata is not None:
+        files = [replace(file, values=np.where(file.values == settings.nodata, np.nan, file.values)) for file in files]
+    parts = [in_reflectance(file, range(len(file.names)), scale) for file, scale in zip(files, scales, strict=True)]
+    parts = list(map(mend_joins, parts)) if settings.mend_joins else parts
+    notices = [notice for part in parts for notice in part.notices] + guesses
+    values, model, resampled = _on_one_grid(parts)
+    names = [name for part in parts for name in part.names]
+    if settings.average_repeats:
+        values, names, averaged = _averaged(values, names)
+        notices += averaged
+    values, filled = _without_gaps(values, names := numbered(names))
+    scale = scales[0] if len(set(scales)) == 1 else 1.0
+    return ArrayCube(
+        paths[0],
+        (values * scale).T[None],
+        format=some(file.format for file in files),
+        wavelengths=model.wavelengths,
+        band_names=model.band_names,
+        scale=scale,
+        samples=tuple(names),
+        notices=tuple(dict.fromkeys(notices + resampled + filled)),
+    )
+
+
+def _on_one_grid(parts: list[Spectra]) -> tuple[Array, Spectra, list[Notice]]:
+    """On the bands that most samples have, or among equals the fewest; and a file that has them."""
+
+    def bands(part: Spectra) -> tuple[int, bytes]:
+        return -len(part.values), b"" if part.wavelengths is None else part.wavelengths.tobytes()
+
+    votes: Counter[tuple[int, bytes]] = Counter()
+    for part in parts:
+        votes[bands(part)] += len(part.names)
+    model = max(parts, key=lambda part: (part.wavelengths is not None, votes[bands(part)], bands(part)))
+    if len(model.values) > limits.CUBE_BANDS or len(model.values) * votes.total() > limits.LIBRARY_VALUES:
+        raise InputError(
+            f"{model.path} has {len(model.values):,} bands, but samples may have {limits.CUBE_BANDS:,} each and "
+            f"{limits.LIBRARY_VALUES:,} values in all. Resample them first."
+        )
+    others = [name for part in parts if bands(part) != bands(model) for name in part.names]
+    note = Notice(NOTE, f"Resampled {some(map(repr, others), 5)} to the bands of {model.names[0]!r}.")
+    return np.concatenate(on_bands_of(model, parts), axis=1), model, [note] * bool(others)
+
+
+def _averaged(values: Array, names: list[str]) -> tuple[Array, list[str], list[Notice]]:
+    groups: dict[str, list[int]] = {}
+    for column, name in enumerate(sample_names(names)):
+        groups.setdefault(name, []).append(column)
+    repeats = {name: np.ma.masked_invalid(values[:, columns]) for name, columns in groups.items()}
+    means = {name: own.mean(axis=1) for name, own in repeats.items()}
+    listed = [f"{name!r} from {some((names[c] for c in own), 3)}" for name, own in groups.items() if len(own) > 1]
+    notices = [Notice(NOTE, f"Averaged {len(listed)} sets of repeats{': ' * bool(listed)}{'; '.join(listed[:20])}.")]
+    unlike = [
+        name
+        for name, own in repeats.items()
+        if np.ma.median(abs(own - means[name][:, None]), axis=0).max() > _UNLIKE * np.ma.median(abs(means[name]))
+    ]
+    if unlike:
+        message = f"The repeats of {some(map(repr, unlike))} differ by over {_UNLIKE:.0%}. Are they of one sample?"
+        notices.append(Notice("unlike_repeats", message))
+    return np.column_stack([mean.filled(np.nan) for mean in means.values()]), list(groups), notices
+
+
+def _without_gaps(values: Array, names: list[str]) -> tuple[Array, list[Notice]]:
+    """All samples are fitted on the same bands. So a band that most lack is dropped, and other gaps are filled."""
+    gaps = np.isnan(values)
+    present = ~gaps.all(axis=0)
+    bands = np.flatnonzero(2 * gaps[:, present].sum(axis=1) <= present.sum())
+    lacking, result = gaps[bands].sum(axis=0), np.full_like(values, np.nan)
+    lost = ~present | (lacking > _MOST_LACKING * len(bands))
+    whole = values[bands][:, lacking == 0]
+    whole = whole[:, np.argsort(whole.sum(axis=0))[:: -(-whole.shape[1] // _MOST_GUIDES) or 1]]
+    for column in np.flatnonzero(~lost):
+        result[bands, column] = _filled(values[bands, column], whole) if lacking[column] else values[bands, column]
+    notices = []
+    if filled := [f"{names[column]!r} ({lacking[column]} bands)" for column in np.flatnonzero(~lost & (lacking > 0))]:
+        advice = "To fit only what was measured, give --keep-wavelengths."
+        notices.append(Notice("filled_gaps", f"Filled the gaps of {some(filled)} from the other samples. {advice}"))
+    if lost.any():
+        message = (
+            f"No fractions for {some(repr(names[column]) for column in np.flatnonzero(lost))}: over a third of the "
+            "other samples' bands are lacking. Unmix those in a run of their own."
+        )
+        notices.append(Notice("incomplete_samples", message))
+    return result, notices
+
+
+def _filled(spectrum: Array, guides: Array) -> Array:
+    """By the blend of the complete samples that fits the rest, shifted to meet the ends of each gap."""
+    known, places = ~np.isnan(spectrum), np.arange(len(spectrum))
+    blend = guides @ np.linalg.lstsq(guides[known], spectrum[known], rcond=3e-3)[0] if guides.size else 0.0 * places
+    return blend + np.interp(places, places[known], (spectrum - blend)[known])

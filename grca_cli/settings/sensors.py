@@ -1,0 +1,75 @@
+"""The reflective bands of multispectral sensors, as ESA and the USGS publish them."""
+
+import re
+from typing import NamedTuple
+
+
+class Sensor(NamedTuple):
+    bands: dict[str, tuple[float, float]]  # name -> centre and width, in nm
+    colours: dict[str, str]  # other names of some
+    stacks: tuple[str, ...]  # the bands that a stack of each size usually holds, in order
+
+    def usual(self, count: int) -> list[str] | None:
+        return next(
+            (stack.split() for stack in (" ".join(self.bands), *self.stacks) if len(stack.split()) == count), None
+        )
+
+    def band(self, name: str) -> str | None:
+        key = band_key(name)
+        return key if key in self.bands else self.colours.get(key)
+
+
+def band_key(name: str) -> str:
+    """One spelling of a band's name: 'B2' for 'SR_B2', 'band 2' and 'T33UUU_20240501_B02_10m'."""
+    found = re.findall(r"(?<![a-z0-9])b(?:and)?[ _]?0*(\d{1,3}a?)(?![a-z0-9])", name[:300].lower())
+    return f"B{found[-1].upper()}" if found else re.sub(r"[\W_]", "", name.casefold())
+
+
+def _sensor(names: str, centres: str, widths: str, colours: str, *stacks: str) -> Sensor:
+    bands = {name: (float(a), float(b)) for name, a, b in zip(*map(str.split, (names, centres, widths)), strict=True)}
+    others = {colour: name for name, listed in zip(bands, colours.split(), strict=True) for colour in listed.split("/")}
+    return Sensor(bands, others, stacks)
+
+
+def _msi(centres: str, widths: str) -> Sensor:
+    return _sensor(
+        "B1 B2 B3 B4 B5 B6 B7 B8 B8A B9 B10 B11 B12",
+        centres,
+        widths,
+        "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir1/swir16 swir2/swir22",
+        "B1 B2 B3 B4 B5 B6 B7 B8 B8A B9 B11 B12",
+        "B2 B3 B4 B5 B6 B7 B8 B8A B11 B12",
+        "B2 B3 B4 B5 B6 B7 B8A B11 B12",
+        "B2 B3 B4 B8 B11 B12",
+        "B2 B3 B4 B8",
+    )
+
+
+_COLOURS = "blue green red nir/nir08 swir1/swir16 swir2/swir22"
+_MSI_A = _msi(
+    "442.7 492.4 559.8 664.6 704.1 740.5 782.8 832.8 864.7 945.1 1373.5 1613.7 2202.4",
+    "21 66 36 31 15 15 20 106 21 20 31 91 175",
+)
+_MSI_B = _msi(
+    "442.2 492.1 559 664.9 703.8 739.1 779.7 832.9 864 943.2 1376.9 1610.4 2185.7",
+    "21 66 36 31 16 15 20 106 22 21 30 94 185",
+)
+_TM = _sensor("B1 B2 B3 B4 B5 B7", "485 560 660 830 1650 2215", "70 80 60 140 200 270", _COLOURS)
+_ETM = _sensor("B1 B2 B3 B4 B5 B7", "477.5 560 661.5 835 1648 2204.5", "73 82 61 126 202 281", _COLOURS)
+_OLI = _sensor(
+    "B1 B2 B3 B4 B5 B6 B7",
+    "443 482 561.5 654.5 865 1608.5 2200.5",
+    "16 60 57 37 28 85 187",
+    f"coastal {_COLOURS}",
+    "B2 B3 B4 B5 B6 B7",
+)
+SENSORS = {
+    "sentinel2": _MSI_A,
+    "sentinel2a": _MSI_A,
+    "sentinel2b": _MSI_B,
+    "landsat4": _TM,
+    "landsat5": _TM,
+    "landsat7": _ETM,
+    "landsat8": _OLI,
+    "landsat9": _OLI,
+}

@@ -1,0 +1,76 @@
+import h5py
+import numpy as np
+import pytest
+import rasterio
+from numpy.testing import assert_array_equal
+
+from grca_cli.errors import InputError
+from grca_cli.inputs.source import NoValidData
+from grca_cli.settings import CubeSettings
+from tests.formats.scenes import TRANSFORM, counts, save_emit, save_envi, save_tagged_tiff, save_tiff
+from tests.inputs.steps import prepare_cube
+
+CLASSES = np.arange(12, dtype="u2").reshape(1, 3, 4)
+COARSE = rasterio.Affine(*np.multiply(TRANSFORM, [3, 3, 1] * 2))
+
+
+def kept(cube, **options):
+    prepared = prepare_cube(cube, CubeSettings(**options))
+    return prepared.source.read(prepared.source.grid.whole).valid, [notice.code for notice in prepared.notices]
+
+
+@pytest.mark.parametrize(
+    ("meaning", "expected"),
+    [
+        ({"mask_keep": (4, 5)}, [4, 5]),
+        ({"mask_drop": (3, 8, 9, 10)}, [0, 1, 2, 4, 5, 6, 7]),
+        ({"mask_drop_bits": (1, 3)}, [0, 1, 4, 5]),
+        ({"mask_keep": (4, 5, 6), "mask_drop_bits": (0,)}, [4, 6]),
+    ],
+)
+def test_what_a_coarser_masks_values_mean(tmp_path, meaning, expected):
+    mask = save_tiff(tmp_path / "mask.tif", CLASSES, transform=COARSE, nodata=11)
+    valid, codes = kept(save_tagged_tiff(tmp_path, counts(9, 11)), mask=mask, window=(1, 2, 8, 9), **meaning)
+    assert_array_equal(valid, np.isin(np.kron(CLASSES[0], np.ones((3, 3))), expected)[1:, 2:11])
+    assert codes == []
+
+
+def test_masks_that_would_mislead(tmp_path):
+    cube, mask = save_tagged_tiff(tmp_path, counts(3, 4)), save_tiff(tmp_path / "mask.tif", CLASSES)
+    assert kept(cube, mask=mask)[1] == ["mask_classes"]
+    with pytest.raises(NoValidData):
+        kept(cube, mask=mask, mask_keep=(99,))
+    with pytest.raises(InputError, match="Give --mask too"):
+        kept(cube, mask_drop=(3,))
+    with pytest.raises(InputError, match="does not cover"):
+        kept(save_tagged_tiff(tmp_path, counts(9, 13)), mask=save_tiff(mask, CLASSES, transform=COARSE), mask_keep=(4,))
+
+
+def test_emits_mask_drops_cloud_and_haze_but_not_water(tmp_path):
+    cube, flags = save_emit(tmp_path, counts()), np.zeros((9, 7, 8), "f4")
+    flags[..., 5], flags[0, :, 0], flags[1, :, 2], flags[:3, :, 7] = 0.2, 1, 1, 1
+    with h5py.File(cube) as source, h5py.File(tmp_path / "mask.nc", "w") as file:
+        source.copy("location", file)
+        file.attrs.update(source.attrs)
+        file["mask"] = flags.transpose(1, 0, 2)
+        names = "Cloud flag,Cirrus flag,Water flag,Spacecraft Flag,Dilated Cloud Flag,AOD550,H2O,Aggregate Flag"
+        file["sensor_band_parameters/mask_bands"] = names.split(",")
+    assert kept(cube, mask=tmp_path / "mask.nc")[0].all(axis=1).tolist() == [False, True, False] + [True] * 6
+
+
+@pytest.mark.parametrize(
+    ("fill", "options", "code", "count"),
+    [
+        (-9999, {}, "undeclared_fill", 49),
+        (-32768, {}, "undeclared_fill", 49),
+        (0, {"offset": -1000}, "undeclared_fill", 49),
+        (0, {}, "zero_pixels", 63),
+    ],
+)
+def test_fill_that_nobody_declared(tmp_path, fill, options, code, count):
+    values = counts()
+    values[:, :2] = fill
+    cube = save_envi(tmp_path, values, "i2")
+    valid, codes = kept(cube, **options)
+    assert (valid.sum(), codes) == (count, [code])
+    assert kept(cube, nodata=fill, **options)[1] == []
