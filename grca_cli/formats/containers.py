@@ -60,7 +60,8 @@ def identify(path: Path) -> Found:
     named_header = path.suffix.lower() == ".hdr"
     data = data_beside(path) if named_header else path
     start = first_bytes(data)
-    header = path if named_header else header_beside(data)
+    is_text = data.suffix.lower() in _NEVER_RAW and not start.startswith(_TIFF_MARKS)
+    header = path if named_header else None if is_text else header_beside(data)
     if start.startswith(_TIFF_MARKS):
         # Beside both x.tif and x.img, x.hdr describes the raw file.
         shared = header is not None and not named_header and _data_beside_or(header, data) != data
@@ -75,7 +76,7 @@ def identify(path: Path) -> Found:
         return Found(path, "matlab", data)
     if _HDF5_MARK in (start[:8], start[512:520]):
         return Found(path, "hdf5", data)
-    if header is not None and (named_header or data.suffix.lower() not in _NEVER_RAW):
+    if header is not None:
         return Found(path, "envi", data, header)
     return Found(path, "other", data)
 

@@ -1,7 +1,6 @@
 """Open the files that users name, and decode text however it was saved."""
 
 import os
-import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -85,7 +84,8 @@ def decode(data: bytes) -> str | None:
     # Left to choose freely, the library takes short Western files for Chinese, and tables for noise.
     found = from_bytes(data, cp_isolation=_WIDE if b"\0" in data[:200].rstrip(b"\0") else _NARROW, threshold=99)
     text = str(min(found, key=lambda match: match.encoding != "utf_8", default="\0?"))
-    text = re.sub("\r\n?", "\n", text.replace("\ufeff", "").removeprefix("\xef\xbb\xbf")).rstrip("\0\x1a")
+    text = text.replace("\ufeff", "").removeprefix("\xef\xbb\xbf")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
     return None if "\0" in text else text
 
 

@@ -49,6 +49,17 @@ def test_huge_strips_are_decoded_once_and_rightly(tmp_path, monkeypatch, dtype, 
     assert_array_equal(source.read(window).spectra, values[[0, 2, 3, 4], *window.slices].reshape(4, -1))
 
 
+def test_lzw_of_long_runs_and_of_a_damaged_strip(tmp_path):
+    values = np.zeros((1, 3000, 3000), "i2")
+    values[0, ::500] = 7
+    path = save_tiff(tmp_path / "runs.tif", values, compress="lzw", blockysize=3000)
+    with open_cube(path) as cube:
+        assert_array_equal(cube.read(Window(0, 0, 3000, 3000), [0]), values)
+    path.write_bytes(path.read_bytes()[:-4000] + b"\xff" * 4000)
+    with pytest.raises(InputError, match=r"runs\.tif"), open_cube(path) as cube:
+        cube.read(Window(0, 0, 1, 1), [0])
+
+
 def test_a_tall_strip_of_bytes_and_a_tiled_jpeg_2000(tmp_path):
     values = (np.indices((2100, 520)).sum(axis=0) % 7).astype("u1")
     save_tiff(tmp_path / "strip.tif", values[None], compress="lzw", blockysize=2100)

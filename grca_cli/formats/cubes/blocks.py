@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from grca_cli.errors import InputError
 from grca_cli.formats import gdal
 from grca_cli.formats.raw import RawArray
-from grca_cli.formats.scratch import CHUNK_BYTES, ScratchFile, inflated
+from grca_cli.formats.scratch import CHUNK_BYTES, ScratchFile, ScratchFolder, inflated, making_room
 from grca_cli.formats.text import first_bytes
 from grca_cli.model import Array, Window
 
@@ -75,8 +74,7 @@ def stream_strip(path: Path, dataset: Any, block: Window, number: int) -> tuple[
         strips.append(Strip(offset, size, block.height, block.width * samples * dtype.itemsize))
     if codec is None or "NBITS" in dataset.tags(1, ns="IMAGE_STRUCTURE") or not all(strip.size for strip in strips):
         return None
-    unpack = _inflated_rows if codec == _CODECS["DEFLATE"] else partial(_rows_from_gdal, codec)
-    pieces = (rows for strip in strips for rows in unpack(_chunks(path, strip), strip))
+    pieces = (rows for strip in strips for rows in _rows(path, codec, strip))
     return "bip" if samples > 1 else "bsq", (_unpredicted(rows, dtype, samples, predictor) for rows in pieces)
 
 
@@ -87,9 +85,19 @@ def _chunks(path: Path, strip: Strip) -> Iterator[bytes]:
             yield file.read(min(CHUNK_BYTES, strip.size - start))
 
 
-def _inflated_rows(chunks: Iterator[bytes], strip: Strip) -> Iterator[Array]:
+def _rows(path: Path, codec: int, strip: Strip) -> Iterator[Array]:
+    if codec == _CODECS["DEFLATE"]:
+        return _in_rows(inflated(_chunks(path, strip)), strip)
+    if codec == _CODECS["LZW"] and next(_chunks(path, strip))[:1] == b"\x80":  # before TIFF 5 it began otherwise
+        from grca_cli.formats.lzw import unpacked
+
+        return _in_rows(unpacked(_chunks(path, strip)), strip)
+    return _rows_from_gdal(path, codec, strip)
+
+
+def _in_rows(chunks: Iterator[bytes], strip: Strip) -> Iterator[Array]:
     rest, left = b"", strip.rows
-    for chunk in inflated(chunks):
+    for chunk in chunks:
         rest += chunk
         rows = min(left, len(rest) // strip.row_bytes)
         yield np.frombuffer(rest, np.uint8, rows * strip.row_bytes).reshape(rows, strip.row_bytes)
@@ -98,20 +106,18 @@ def _inflated_rows(chunks: Iterator[bytes], strip: Strip) -> Iterator[Array]:
             return
 
 
-def _rows_from_gdal(codec: int, chunks: Iterator[bytes], strip: Strip) -> Iterator[Array]:
+def _rows_from_gdal(path: Path, codec: int, strip: Strip) -> Iterator[Array]:
     """GDAL decodes a strip row by row only in an image of bytes over 2,000 rows high, so it is shown as one."""
-    from rasterio.io import MemoryFile
-
     start, height, step = 256, max(strip.rows, 2001), max(1, CHUNK_BYTES // strip.row_bytes)
     tags = {256: strip.row_bytes, 257: height, 258: 8, 259: codec, 262: 1, 273: start, 278: height, 279: strip.size}
     entries = b"".join(struct.pack("<HHQQ", tag, 16, 1, value) for tag, value in tags.items())
-    with MemoryFile() as file:
+    scratch = ScratchFolder(path)
+    with making_room(path), (shown := scratch.path / "strip.tif").open("wb") as file:
         file.write((b"II+\0" + struct.pack("<HHQQ", 8, 0, 16, len(tags)) + entries).ljust(start, b"\0"))
-        for chunk in chunks:
-            file.write(chunk)
-        with gdal.session(GDAL_CACHEMAX=2 * CHUNK_BYTES), gdal.open_dataset(file.name, driver="GTiff") as dataset:
-            for row in range(0, strip.rows, step):
-                yield dataset.read(1, window=((row, min(row + step, strip.rows)), (0, strip.row_bytes)))
+        file.writelines(_chunks(path, strip))
+    with gdal.session(GDAL_CACHEMAX=2 * CHUNK_BYTES), gdal.open_dataset(shown, driver="GTiff") as dataset:
+        for row in range(0, strip.rows, step):
+            yield dataset.read(1, window=((row, min(row + step, strip.rows)), (0, strip.row_bytes)))
 
 
 def _unpredicted(rows: Array, dtype: np.dtype, samples: int, predictor: int) -> Array:
