@@ -71,7 +71,7 @@ def _listing(path: Path) -> Listing:
     if not listing.members:
         raise InputError(
             f"{path} holds no spectra (no table, instrument file or ENVI library) and no metadata of a delivery. "
-            "Name the folder that has them, or the image files themselves."
+            "Name the folder that has them, or the image files themselves, unpacked."
         )
     return listing
 

@@ -54,7 +54,12 @@ CUBES = (
 
 # Each is a function from a `products.Located`, any images that were named, and a resolution to a `Product`.
 DELIVERIES = (
-    Delivery("deliveries.sentinel2.describe", r"()MTD_MSIL(?:1C|2A)\.xml", r"GRANULE/.+_(B\w\w|SCL)(_\d\dm)?\.jp2", 4),
+    Delivery(
+        "deliveries.sentinel2.describe",
+        r"()MTD_MSIL(?:1C|2A)\.xml",
+        r"GRANULE/.+/IMG_DATA/.+_(B\w\w|SCL)(_\d\dm)?\.jp2",
+        4,
+    ),
     Delivery("deliveries.landsat.describe", r"(.+)_MTL\.(?:txt|xml|json)", r"_(SR_B\d|QA_PIXEL)\.TIFF?"),
     Delivery(
         "deliveries.enmap.describe",

@@ -7,25 +7,39 @@ import numpy as np
 from grca_cli import limits
 from grca_cli.errors import InputError
 from grca_cli.formats.cells import is_numeric, split_cells
-from grca_cli.formats.headers import read_header
+from grca_cli.formats.headers import Header, read_header
 from grca_cli.formats.libraries.axes import names_bands, names_wavelengths
+from grca_cli.formats.markup import number_in, read_xml
+from grca_cli.formats.metadata import with_usual_keys
 from grca_cli.formats.text import read_text
 from grca_cli.formats.wavelengths import counts_bands, to_nanometres, unit_in
 from grca_cli.model import Array, Notice
 
 
 def read_wavelength_file(path: Path, bands: int) -> tuple[Array, Array | None, tuple[Notice, ...]]:
-    """Centres and widths in nm, from an ENVI header, a row, or columns of [band number,] centre [and width]."""
+    """Centres and widths in nm, from an ENVI header, EnMAP's XML, a row, or columns of [number,] centre [, width]."""
     text = read_text(path, limits.HEADER_BYTES, "a list of wavelengths")
     if path.suffix.lower() == ".hdr":
-        header = read_header(path)
+        header = Header(path, with_usual_keys(read_header(path).fields, bands))
         given = header.numbers("wavelength", bands), header.text("wavelength units"), header.numbers("fwhm", bands)
         wavelengths, widths, notices = to_nanometres(path, *given)
+    elif path.suffix.lower() == ".xml":
+        wavelengths, widths, notices = to_nanometres(path, *_from_enmap(path, bands))
     else:
         wavelengths, widths, notices = to_nanometres(path, *_from_table(path, text, bands))
     if wavelengths is None:
         raise InputError(f"{path} holds no wavelengths. List one for each band, in nanometres or micrometres.")
     return wavelengths, widths, notices
+
+
+def _from_enmap(path: Path, bands: int) -> tuple[list[float], str, list[float] | None]:
+    root = read_xml(path)
+    centres, widths = (
+        [number_in(path, band.text, tag) for band in root.iter(tag)] for tag in ("wavelengthCenterOfBand", "FWHMOfBand")
+    )
+    if len(centres) != bands:
+        raise InputError(f"{path} lists {len(centres)} wavelengths, but the cube has {bands} bands. Give one for each.")
+    return centres, "nm", widths if len(widths) == bands else None
 
 
 def _from_table(path: Path, text: str, bands: int) -> tuple[Array, str, Array | None]:

@@ -97,24 +97,29 @@ def survey_cube(source: Source, wanted: int = SAMPLE_PIXELS) -> tuple[Source, Su
     dead = (
         _missing_values(source, blank[0].values).all(axis=1) if blank and not cells else missing > _DEAD_SHARE * count
     )
-    source = _noting_fill(source.without("nodata", np.array(source.bands)[dead]), fill, zeros, count)
+    source = _noting_fill(source.without("nodata", np.array(source.bands)[dead]), survey, fill, zeros)
     if 0 < len(source.info.samples) < _FEWEST_SAMPLES:
         return source, survey
     return source.without("constant", np.array(source.bands)[constant_bands(survey.pixels(source))]), survey
 
 
-def _noting_fill(source: Source, fill: set[float], zeros: int, others: int) -> Source:
+def _noting_fill(source: Source, survey: Survey, fill: set[float], zeros: int) -> Source:
     path = source.info.path
     if fill:
         listed = some(f"{value:g}" for value in sorted(fill))
         message = f"{path} holds {listed}, which it does not call nodata: taken as missing. --nodata confirms that."
         source = source.noting("undeclared_fill", message)
-    if zeros and others:
+    typical = survey.typical[:, source.complete(survey.typical)]
+    flat = typical[0, (typical == typical[0]).all(axis=0) & (len(typical) > 2)].astype(float)
+    values, counts = np.unique(flat[(flat <= -1) | (flat >= 255)], return_counts=True)
+    shares = {value: count / typical.shape[1] for value, count in zip(values, counts, strict=True) if count > 1}
+    shares |= {0.0: zeros / (zeros + survey.count)} if zeros and survey.count else {}
+    for value, share in shares.items():
         message = (
-            f"About {zeros / (zeros + others):.1%} of the pixels of {path} are zero in every band, and are unmixed. "
-            "If they are a border or other fill, give --nodata 0."
+            f"About {share:.1%} of the pixels of {path} are {value:.9g} in every band, and are unmixed. "
+            f"If they are a border or other fill, give --nodata {value:.9g}."
         )
-        source = source.noting("zero_pixels", message)
+        source = source.noting("flat_pixels", message) if share < 1 else source
     return source
 
 

@@ -172,6 +172,14 @@ def test_several_files_serve_every_command_and_make_one_run(tmp_path):
     assert files[1].name in grca("info", *files, code=2).stderr
 
 
+def test_a_cropped_enmap_image_keeps_its_wavelengths(tmp_path):
+    image = images(folder := deliveries.enmap(tmp_path))[0]
+    save_tiff(image, np.full((51, 2, 2), 2000, "i2"), transform=deliveries.place(30))
+    assert [notice.code for notice in prepare_cube(image, CubeSettings()).notices] == ["no_cloud_mask"]
+    renamed = open_source(image.rename(tmp_path / "crop.tif"), CubeSettings(wavelength_file=metadata(folder))).info
+    assert (renamed.wavelengths[0], renamed.widths[0]) == (420, 8.5)
+
+
 def test_metadata_beside_an_image_count_in_new_runs_only(tmp_path):
     image = images(deliveries.enmap(tmp_path))[0]
     fractions(tmp_path, image)

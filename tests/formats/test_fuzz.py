@@ -15,9 +15,11 @@ from grca_cli.errors import InputError
 from grca_cli.formats.config import read_config
 from grca_cli.formats.tables import read_band_values
 from grca_cli.settings import CubeSettings, InfoSettings, LibrarySettings, UnmixSettings
+from tests.formats.deliveries import enmap, landsat, sentinel2
 from tests.formats.scenes import WAVELENGTHS, counts, endmembers, save_envi, save_library
 from tests.formats.test_libraries import TABLES
 from tests.inputs.steps import load_library, prepare_cube, prepare_inputs
+from tests.inputs.test_samples import MIXED, save_asd, save_sed, save_sig
 
 CASES = 200
 TOKENS = [
@@ -43,11 +45,12 @@ ARCHIVES = [
     b"Name: Talc\nX Units: micrometers\nY Units: percent\nNumber of X Values: 3\n\n0.4 10\n0.9 20\n1.5 30\n",
     b" splib07a Record=1: Talc ASDFRb AREF\n0.1\n-1.23e34\n0.3\n",
 ]
+DELIVERED = {"sentinel2": (sentinel2, "MTD*"), "landsat": (landsat, "*MTL*"), "enmap": (enmap, "*XML")}
 
 
 def mutated(data, rng):
     for _ in range(rng.randint(1, 4)):
-        pieces = re.split(rb"([\s,;={}])" if rng.random() < 0.7 else rb"(\n)", data)
+        pieces = re.split(rb"([\s,;={}<>])" if rng.random() < 0.7 else rb"(\n)", data)
         place, action = rng.randrange(len(pieces)), rng.random()
         if action < 0.6:
             pieces[place] = rng.choice(TOKENS)
@@ -61,7 +64,7 @@ def mutated(data, rng):
     return data
 
 
-def targets(folder):
+def targets(folder, kind):
     """Name -> the file to damage, its sound contents, and the readers to try."""
     lists = {"fwhm": [50] * 41, "bbl": [1] * 41, "data_gain_values": [1] * 41, "data_offset_values": [0] * 41}
     place = "{UTM, 1, 1, 5e5, 4e6, 5, 5, 11, North, WGS-84, rotation=10}"
@@ -87,7 +90,19 @@ def targets(folder):
     def as_wavelengths(path):
         prepare_cube(cube, CubeSettings(wavelength_file=path))
 
+    def delivered(save, pattern):
+        own = next(save(folder).glob(pattern))
+        return own, [own.read_bytes()], [info]
+
+    if kind in DELIVERED:
+        return {kind: delivered(*DELIVERED[kind])}
+    instruments = [save(folder / "reading", MIXED[:, 0]).read_bytes() for save in (save_asd, save_sed, save_sig)]
     return {
+        "instrument": (
+            file,
+            instruments,
+            [info, unmix, lambda path: prepare_cube(path, CubeSettings(mend_joins=True))],
+        ),
         "header": (cube, [cube.read_bytes()], [info, lambda path: unmix(library)]),
         "sli": (header, [sli.encode()], [info, unmix]),
         "library": (file, tables + ARCHIVES * 5, [info, unmix, own_bands, read_band_values]),
@@ -101,15 +116,15 @@ def targets(folder):
     }
 
 
-KINDS = ("header", "sli", "library", "wavelengths", "classes", "config")
+KINDS = (*DELIVERED, "instrument", "header", "sli", "library", "wavelengths", "classes", "config")
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_damaged_files_give_a_result_or_a_refusal(tmp_path, kind):
-    path, originals, readers = targets(tmp_path)[kind]
+    path, originals, readers = targets(tmp_path, kind)[kind]
     seconds = float(os.environ.get("GRCA_FUZZ_SECONDS", 0)) / len(KINDS)
     end = time.monotonic() + seconds
-    for case in itertools.count() if seconds else range(CASES):
+    for case in itertools.count() if seconds else range(CASES if kind in KINDS[4:] else CASES // 8):
         rng, start = random.Random(case), time.monotonic()
         if seconds and start > end:
             break

@@ -41,7 +41,7 @@ def test_outliers_and_zeros_do_not_sway_the_guess_of_scale(tmp_path, scale, expe
     inputs = prepare(save_envi(tmp_path, values, reflectance_scale_factor=None))
     assert (inputs.source.scale, codes(inputs), everything(inputs).count) == (
         scale,
-        ["undeclared_fill", "zero_pixels", *expected],
+        ["undeclared_fill", "flat_pixels", *expected],
         3599,
     )
 
@@ -83,7 +83,7 @@ def test_empty_bands_cost_no_pixels(tmp_path):
     values[2, 3, 3], values[3, 4, 4], values[4, 5, 5], values[:, 9, 9] = -32768, np.inf, -1.23e34, 0
     inputs = prepare(save_envi(tmp_path, values, data_ignore_value=-32768))
     assert inputs.description["dropped_bands"] == {"nodata": [6, 7, 8, 31], "constant": [21]}
-    assert codes(inputs) == ["zero_pixels", "empty_bands"]
+    assert codes(inputs) == ["flat_pixels", "empty_bands"]
     assert np.argwhere(~everything(inputs).valid).tolist() == [[3, 3], [4, 4], [5, 5]]
     assert_allclose(inputs.library.endmembers, endmembers()[list(inputs.source.bands)])
 

@@ -64,7 +64,8 @@ def test_emits_mask_drops_cloud_and_haze_but_not_water(tmp_path):
         (-9999, {}, "undeclared_fill", 49),
         (-32768, {}, "undeclared_fill", 49),
         (0, {"offset": -1000}, "undeclared_fill", 49),
-        (0, {}, "zero_pixels", 63),
+        (0, {}, "flat_pixels", 63),
+        (32767, {}, "flat_pixels", 63),
     ],
 )
 def test_fill_that_nobody_declared(tmp_path, fill, options, code, count):

@@ -68,8 +68,10 @@ class GeoTiffCube(Cube):
     def _block_shape(self) -> tuple[int, int]:
         height, width = self.dataset.block_shapes[0]
         # GDAL shows one tall strip of bytes as many of one row.
-        is_split = height == 1 and self._block_item("SIZE", "0_0") > 2 * width * self.shape[0] + 1024
-        return self.shape[1] if is_split and self.dataset.dtypes[0] == "uint8" else height, width
+        is_split = (
+            self.driver == "GTiff" and height == 1 and self.shape[1] > 2000 and not self._block_item("OFFSET", "0_1")
+        )
+        return self.shape[1] if is_split and self._block_item("OFFSET", "0_0") else height, width
 
     def _large_block(self) -> tuple[int, int] | None:
         """The shape of the blocks, if they are costly to decode for each tile anew."""

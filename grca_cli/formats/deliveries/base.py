@@ -65,6 +65,8 @@ class DeliveredCube(Cube):
             try:
                 masks.append(Mask(file, self._cube.info.grid, "its image", product.masks[file]))
             except InputError as error:
+                if self.path.absolute().stem in (image.stem for image in product.images):  # which may have been cropped
+                    return [], [Notice("no_cloud_mask", f"Clouds are unmixed too. {error}")]
                 raise InputError(f"{error} Or go without the product's masks, by --keep-clouds.") from None
         if not masks:
             message = f"{self.path} lacks its cloud mask, so clouds are unmixed too. Download it, or give --mask."

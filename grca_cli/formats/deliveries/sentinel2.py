@@ -26,7 +26,7 @@ def describe(found: Located, named: Sequence[Path], resolution: float | None) ->
         raise OtherProduct(f"{path} describes reflectance at the top of the atmosphere. Download the L2A product.")
     on_disk = {part.stem: part for part in found.parts}
     listed = [Path((element.text or "").strip()) for element in root.iter() if element.tag.startswith("IMAGE_FILE")]
-    files = [on_disk.get(file.stem, path.parent / f"{file}.jp2") for file in listed] or found.parts
+    files = [on_disk.get(file.stem, path.parent / _within(file)) for file in listed] or found.parts
     metres = resolution or (None if named else 20)
     images = named or _images(path, files, metres or 20, is_listed=bool(listed))
     sensor = "sentinel2b" if text_in(root, "SPACECRAFT_NAME").endswith("B") else "sentinel2a"
@@ -51,6 +51,11 @@ def describe(found: Located, named: Sequence[Path], resolution: float | None) ->
         (_NODATA, _SATURATED),
         metres,
     )
+
+
+def _within(listed: Path) -> str:
+    """Where a missing file should have been. The list is not followed out of the delivery."""
+    return "/".join(part for part in listed.parts if part not in ("..", "/")) + ".jp2"
 
 
 def _metres(file: Path) -> int:

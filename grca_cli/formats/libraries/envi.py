@@ -9,8 +9,9 @@ from grca_cli.errors import InputError
 from grca_cli.formats.containers import Found
 from grca_cli.formats.cubes.base import is_missing
 from grca_cli.formats.cubes.envi import bad_bands_of
-from grca_cli.formats.headers import read_header
+from grca_cli.formats.headers import Header, read_header
 from grca_cli.formats.libraries.spectra import Spectra, check_size, with_numbers
+from grca_cli.formats.metadata import with_usual_keys
 from grca_cli.formats.raw import describe_raw
 from grca_cli.formats.wavelengths import to_nanometres
 from grca_cli.model import Window
@@ -26,6 +27,7 @@ def read_envi_library(found: Found) -> list[Spectra]:
     header.whole("bands", 1, 1, default=1)
     bands, count = header.whole("samples", 1, limits.LIBRARY_BANDS), header.whole("lines", 1, limits.LIBRARY_SPECTRA)
     check_size(path, bands, count)
+    header = Header(header.path, with_usual_keys(header.fields, bands))
     raw = describe_raw(header, data, (1, count, bands))
     stored = raw.read(Window(0, 0, count, bands), [0])[0].T
     values = np.where(is_missing(stored, header.number("data ignore value")), np.nan, stored).astype(float)
@@ -50,5 +52,6 @@ def read_envi_library(found: Found) -> list[Spectra]:
         header.scale(),
         notices=raw.notices + notices,
         records=None if len(records) == count else tuple(records),
+        band_names=tuple(listed) if wavelengths is None and len(listed := header.items("band names")) == bands else (),
     )
     return [spectra]
