@@ -84,9 +84,9 @@ def detect(sources: tuple[Path, ...], config: Path | None, **flags: Any) -> None
 
 
 @click.command()
-@click.argument("cube", type=options.PATH)
+@click.argument("cube", type=options.PATH, nargs=-1, required=True)
 @options.flags("compare", "unmix", without=("method", "require", "calibration"))
-def compare(cube: Path, config: Path | None, **flags: Any) -> None:
+def compare(cube: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
     """Run several methods, and say which to trust and where they disagree.
 
     Each is scored on pixels mixed from library spectra that it was not shown. The runs go into DIR/METHOD, and each

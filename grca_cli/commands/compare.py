@@ -18,7 +18,7 @@ from grca_cli.errors import InputError
 from grca_cli.formats.files import write_atomically
 from grca_cli.formats.rasters import write_raster
 from grca_cli.methods import lookup, unmix_settings
-from grca_cli.model import Array, Role, Window
+from grca_cli.model import Array, Paths, Role, Window
 from grca_cli.report.tables import Table, figure
 from grca_cli.settings import CompareSettings, EvaluateSettings, UnmixSettings
 from grca_cli.store.folder import require_free
@@ -32,7 +32,7 @@ _FOR_SINGLE = ("auto", "grca+", "hapke", "fcls", "ncls")
 _RECORD, _MAP = "compare.json", "disagreement.tif"
 
 
-def compare_methods(cube: Path, unmixing: dict[str, Any], settings: CompareSettings, clock: Clock) -> dict[str, Any]:
+def compare_methods(cube: Paths, unmixing: dict[str, Any], settings: CompareSettings, clock: Clock) -> dict[str, Any]:
     """`unmixing` holds options of `unmix`, of which each method takes those that it can use."""
     if not unmixing.keys() & {"group_by", "library_classes"}:  # so that every method has the same materials
         unmixing = unmixing | {"group_by": "name"}
@@ -65,7 +65,7 @@ def compare_methods(cube: Path, unmixing: dict[str, Any], settings: CompareSetti
     return found | {"disagreement": _map_disagreement(list(runs.values()), folder / _MAP), "map": str(folder / _MAP)}
 
 
-def _suitable(cube: Path, common: UnmixSettings, settings: CompareSettings) -> tuple[str, ...]:
+def _suitable(cube: Paths, common: UnmixSettings, settings: CompareSettings) -> tuple[str, ...]:
     if settings.methods:
         return tuple(method for method in settings.methods if lookup(method))
     library = prepare_files(cube, replace(common, calibration=None)).work.method.library

@@ -86,7 +86,7 @@ def test_fill_values_zeros_and_cloud_do_not_spoil_the_other_pixels(tmp_path, opt
     cube[:, 20:26, 30:36] = np.linspace(0.95, 0.6, 207)[:, None, None] * np.random.default_rng(0).uniform(
         0.9, 1.1, (6, 6)
     )
-    cube[:, 5, 5], cube[:, 50, 7], cube[:, 59], cube[17, 9, 9] = -9999, 1e29, 0, 65535
+    cube[:, 5, 5], cube[:, 50, 7], cube[:, 59], cube[17, 9, 9] = -5555, 1e29, 0, 65535
     cube[:, 40:42, 40:44], dirty[40:42, 40:44] = 1.0, True  # saturated, and so with no noise of their own
     dirty[20:26, 30:36] = dirty[5, 5] = dirty[50, 7] = dirty[59] = dirty[9, 9] = True
     errors = []
