@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -152,13 +152,17 @@ class Source:
 
     def complete(self, values: Array) -> Array:
         """Which pixels of (bands, pixels) have no missing value."""
-        markers = [marker for value in self.markers if (marker := as_stored(value, values.dtype)) is not None]
-        if values.dtype.kind != "f" and not markers:
+        markers: list[Any] = [
+            marker for value in self.markers if (marker := as_stored(value, values.dtype)) is not None
+        ]
+        # Nearly every marker lies below all real values, and one quick pass rules those out.
+        if values.dtype.kind != "f" and (not markers or (max(markers) < 0 and values.min(initial=0) > max(markers))):
             return np.ones(values.shape[1], bool)
         # NaN carries through both, and the extremes settle nearly every pixel without a pass for each marker.
         low, high = values.min(axis=0), values.max(axis=0)
         complete = (low >= -LARGEST) & (high <= LARGEST)
-        for marker in markers:
+        lowest = np.fmin.reduce(low, initial=1)
+        for marker in (marker for marker in markers if marker >= lowest):
             complete &= (low != marker) & (high != marker)
             if (spanning := complete & (low < marker) & (marker < high)).any():
                 complete[spanning] = ~(np.compress(spanning, values, axis=1) == marker).any(axis=0)
