@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import grca_cli
+from benchmarks.laboratory import standards
 from benchmarks.sets import POWDERS, SCENES, Measured, geometric_mean, read_map, rms, save_scene
 from benchmarks.tools import Bench
 from grca_cli.commands.detect import detect_nonlinearity
@@ -105,6 +106,7 @@ def measure(bench: Bench) -> None:
         return
     _errors("Scenes", tuple(SCENES), _FOR_SCENES, data, bench.folder)
     _errors("Powders", POWDERS, _FOR_POWDERS, data, bench.folder)
+    standards(data, bench.folder)
     _errors("A canopy", ("orchard",), _FOR_POWDERS, data, bench.folder)
     _areas(data, bench.folder)
     _false_alarms(data, bench.folder)

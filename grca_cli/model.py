@@ -40,6 +40,7 @@ def notes_in(notices: Iterable[Notice]) -> list[str]:
 
 
 GRADES = ("good", "caution", "unusable")
+_MOST_REASONS = 3
 
 
 class Verdict(NamedTuple):
@@ -50,6 +51,11 @@ class Verdict(NamedTuple):
     @property
     def headline(self) -> str:
         return f"{self.grade}: expect the fractions to be off by about {self.expected_error:.2g} (RMSE)"
+
+    def doubted(self, notices: Sequence[Notice]) -> Verdict:
+        """At best `caution` if there is a notice, and with the first sentences of the first few as its reasons."""
+        reasons = [*self.reasons, *(message.partition(". ")[0] + "." for _, message in notices)][:_MOST_REASONS]
+        return Verdict("caution" if notices and self.grade == "good" else self.grade, self.expected_error, reasons)
 
 
 class Window(NamedTuple):
@@ -183,6 +189,7 @@ class Patch:
 
     valid: Array  # (rows, cols) bool
     spectra: Array  # (bands, valid pixels) float32, C-contiguous and finite; pixels run row by row
+    joined: bool = True  # False for samples, whose order means nothing
 
     @property
     def count(self) -> int:
@@ -193,7 +200,15 @@ class Patch:
             return self
         valid = self.valid.copy()
         valid[self.valid] = kept
-        return Patch(valid, self.spectra.compress(kept, axis=1))
+        return Patch(valid, self.spectra.compress(kept, axis=1), self.joined)
+
+
+class Standards(NamedTuple):
+    """Pixels whose fractions are known."""
+
+    labels: list[str]
+    places: list[Window]  # of one pixel each, in the scene
+    fractions: Array  # (materials, standards)
 
 
 class Scene(Protocol):
@@ -208,6 +223,10 @@ class Scene(Protocol):
 
     @property
     def wavelengths(self) -> Array | None: ...
+
+    @property
+    def samples(self) -> tuple[str, ...]:
+        """The name of each column, if it is one row of separate spectra and no image."""
 
     @property
     def in_memory(self) -> bool:

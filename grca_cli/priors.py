@@ -38,3 +38,8 @@ CLOUD_TEMPER = 2.0  # the likelihood is raised to one over this, since no librar
 CLOUD_BORROWING = 0.1  # the share of a class's spread that is the pooled one
 CLOUD_BORROWING_OF_TWO = 0.5  # the same for a class of two spectra; one of a single spectrum borrows all
 CLOUD_ODDS_OF_ONE_MORE = 0.6  # class in a pixel
+
+# `--standards`
+WEIGHT_SPREAD = 1.0  # of the logarithm of a material's weight
+STANDARD_SCATTER = 0.04  # the error that weights leave in a fraction, before the standards have shown it
+LEFT_BY_STANDARDS = 0.25  # the share of a method's own variance that they cannot take out

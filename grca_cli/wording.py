@@ -1,7 +1,8 @@
 """Phrases that several messages share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
+from typing import Any
 
 from grca_cli.model import NOTE, Notice, notes_in, warnings_in
 
@@ -28,3 +29,11 @@ def once_each(notices: Sequence[Notice]) -> list[Notice]:
         Notice(code, " ".join(list(texts)[:3]) + (f" So do {len(texts) - 3} more files." if len(texts) > 3 else ""))
         for code, texts in messages.items()
     ] + [Notice(NOTE, note) for note in notes_in(notices)]
+
+
+def describe_standards(summary: Mapping[str, Any]) -> str:
+    weights = ", ".join(f"{name} {weight:.3g}" for name, weight in summary["weights"].items())
+    if "standard_errors" not in summary:
+        return f"those of the calibration; weights {weights}"
+    error = summary["leave_one_out_error"]
+    return f"{len(summary['standard_errors'])}, with a leave-one-out error of {error:.3f} (RMSE); weights {weights}"

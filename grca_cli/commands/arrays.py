@@ -32,6 +32,6 @@ def unmix_arrays(cube: Any, endmembers: Any, settings: UnmixSettings, clock: Clo
         work, notices, *_ = prepare(open_source(ArrayCube(Path("cube"), cube), settings), [library], settings)
         maps, _, findings = unmix_scene(work, MemoryStore(), clock, team)
     require(findings.verdict, settings)
-    public = (layer for layer in work.method.layers() if layer.public)
+    public = (layer for layer in work.layers if layer.public)
     found = {layer.name: np.moveaxis(maps.read(layer, work.scene.grid.whole), 0, 2) for layer in public}
     return found, warnings_in(notices + findings.notices)

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grca_cli.engine.stages import Outcome
 from grca_cli.errors import InputError
 from grca_cli.inputs.source import Source
+from grca_cli.maths.weights import Weights
 from grca_cli.model import Arrays, Library
 from grca_cli.settings import ModelSettings, UnmixSettings
 from grca_cli.settings.fields import convert_all, flag, settings_of
@@ -16,6 +18,7 @@ from grca_cli.store.folder import RunFolder
 from grca_cli.store.results import Run, open_run
 from grca_cli.wording import band_ranges
 
+_WEIGHTS = "weights."
 _FREE = (
     "iterations",
     "burn_in",
@@ -30,6 +33,7 @@ class Lender(NamedTuple):
     run: Run
     calibration: Arrays
     members: Arrays
+    weights: Weights | None
 
     def settings_for(self, source: Source, settings: UnmixSettings) -> UnmixSettings:
         """With its noise model, and its scale where the cube states none."""
@@ -65,6 +69,18 @@ class Lender(NamedTuple):
             )
 
 
+def lendable(outcome: Outcome) -> Arrays:
+    weights = outcome.maps.weights._asdict() if outcome.maps.weights else {}
+    return outcome.calibration.arrays() | {_WEIGHTS + name: values for name, values in weights.items()}
+
+
+def split_lent(arrays: Arrays) -> tuple[Arrays, Weights | None]:
+    """The method's calibration, and what the standards gave."""
+    weights = {name.removeprefix(_WEIGHTS): arrays[name] for name in arrays if name.startswith(_WEIGHTS)}
+    own = {name: values for name, values in arrays.items() if not name.startswith(_WEIGHTS)}
+    return own, Weights(**weights) if weights else None
+
+
 def open_lender(settings: UnmixSettings) -> Lender | None:
     if settings.calibration is None:
         return None
@@ -73,4 +89,5 @@ def open_lender(settings: UnmixSettings) -> Lender | None:
     calibration, members = load_arrays(folder.calibration, stamp), load_arrays(folder.sample, stamp, "members")
     if calibration is None or members is None:
         raise InputError(f"{run.path} has kept no calibration. Run its `grca unmix` command with --restart.")
-    return Lender(run, calibration, members)
+    own, weights = split_lent(calibration)
+    return Lender(run, own, members, weights)

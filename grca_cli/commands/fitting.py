@@ -6,12 +6,15 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+from grca_cli.commands.borrowing import lendable
+from grca_cli.commands.fractions import FRACTIONS, fractions_table
 from grca_cli.commands.preparation import Prepared
 from grca_cli.compiled.team import Team
 from grca_cli.engine.pacing import Clock
 from grca_cli.engine.stages import Outcome, Work, outdated_units, unmix_scene
 from grca_cli.engine.tiles import default_tile_size
 from grca_cli.errors import GrcaError, InputError, Stopped, Unfinished
+from grca_cli.formats.files import write_atomically
 from grca_cli.formats.tables import write_library
 from grca_cli.model import NOTE, Notice, notes_in, warnings_in
 from grca_cli.settings.fields import plain, settings_of
@@ -26,9 +29,10 @@ log = logging.getLogger(__name__)
 
 
 def result_files(request: Request, prepared: Prepared) -> list[str]:
-    public = [layer for layer in prepared.work.method.layers() if layer.public]
+    public = [layer for layer in prepared.work.layers if layer.public]
     return [
         LIBRARY,
+        *[FRACTIONS] * bool(prepared.work.scene.samples),
         *(path.name for layer in public for path in request.folder.raster_files(layer, request.settings.format)),
     ]
 
@@ -92,7 +96,7 @@ def _manifest(request: Request, prepared: Prepared, earlier: Manifest | None) ->
         tiles=len(work.tiles),
         default_tile_size=default_tile_size(work.method),
         default_noise_model=prepared.default_noise_model,
-        layers=work.method.layers(),
+        layers=work.layers,
         files=result_files(request, prepared),
         warnings=warnings_in(prepared.notices),
         notes=notes_in(prepared.notices),
@@ -126,7 +130,7 @@ def _require_one_cube(request: Request, work: Work, manifest: Manifest, store: F
 
 def _write(request: Request, prepared: Prepared, outcome: Outcome, manifest: Manifest, team: Team) -> Manifest:
     folder, scene, method, findings = request.folder, prepared.work.scene, prepared.work.method, outcome.findings
-    layers = sorted(method.layers(), key=lambda layer: -len(layer.bands))
+    layers = sorted(prepared.work.layers, key=lambda layer: -len(layer.bands))
 
     def write(part: slice) -> list[int]:
         layer = layers[part.start]
@@ -134,10 +138,12 @@ def _write(request: Request, prepared: Prepared, outcome: Outcome, manifest: Man
 
     checksums = dict(zip((layer.key for layer in layers), team.map(write, len(layers), 1), strict=True))
     write_library(folder.path / LIBRARY, method.names, method.endmembers, scene.wavelengths, scene.bands)
+    if scene.samples:
+        write_atomically(folder.path / FRACTIONS, fractions_table(scene, layers, outcome.maps))
     kept = {
         folder.review: findings.kept,
         folder.sample: findings.sample,
-        folder.calibration: outcome.calibration.arrays(),
+        folder.calibration: lendable(outcome),
     }
     for path, arrays in kept.items():
         save_arrays(path, arrays, identity.stamp(manifest.identity))

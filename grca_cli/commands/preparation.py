@@ -8,6 +8,7 @@ import numpy as np
 
 from grca_cli.commands.borrowing import open_lender
 from grca_cli.engine.stages import Work, plan_work
+from grca_cli.engine.weighing import Measure
 from grca_cli.errors import InputError
 from grca_cli.formats.libraries import Spectra
 from grca_cli.formats.rasters import check_format
@@ -16,6 +17,7 @@ from grca_cli.inputs.joining import join_inputs
 from grca_cli.inputs.library import read_files
 from grca_cli.inputs.opening import open_source
 from grca_cli.inputs.source import Source
+from grca_cli.inputs.standards import read_masses, read_standards
 from grca_cli.methods import METHODS, lookup
 from grca_cli.model import Array, Notice, Paths
 from grca_cli.settings import UnmixSettings
@@ -64,7 +66,12 @@ def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Pr
     work = plan_work(inputs.source, method, inputs.sample)
     if lender:
         work = replace(work, calibration=method.calibration_type(**lender.calibration))
-    return Prepared(work, inputs.notices + work.notices, inputs.description, usual)
+    standards, remarks = (
+        (None, []) if settings.standards is None else read_standards(settings.standards, inputs.source, method.names)
+    )
+    masses = None if settings.properties is None else read_masses(settings.properties, method.names)
+    work = replace(work, measure=Measure(standards, lender.weights if lender else None, masses))
+    return Prepared(work, inputs.notices + work.notices + remarks, inputs.description, usual)
 
 
 def _band_noise(settings: UnmixSettings, source: Source) -> Array | None:

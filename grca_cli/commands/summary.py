@@ -6,6 +6,7 @@ from typing import Any
 from grca_cli.store import identity
 from grca_cli.store.folder import RunFolder
 from grca_cli.store.manifest import Manifest, read_manifest
+from grca_cli.wording import describe_standards
 
 _MOST_SHOWN = 20
 
@@ -18,18 +19,21 @@ def summarise(path: Path, manifest: Manifest) -> str:
     width = max(len(name) for name, _ in fractions)
     seconds = manifest.timings["fitting"] + manifest.timings["writing"]
     libraries = ", ".join(Path(name).name for name in inputs["libraries"][:3])
-    verdict = manifest.verdict
+    verdict, samples = manifest.verdict, inputs.get("samples")
+    kind, size = ("Spectra", f"{grid.cols} samples") if samples else ("Cube   ", f"{grid.rows} x {grid.cols} pixels")
     lines = [
         *([f"Verdict   {verdict.headline}", *(f"  {reason}" for reason in verdict.reasons)] if verdict else []),
-        f"Cube      {Path(inputs['cube']).name}: {grid.rows} x {grid.cols} pixels ({summary['pixels']:,} valid), "
+        f"{kind}   {Path(inputs['cube']).name}: {size} ({summary['pixels']:,} valid), "
         f"{len(inputs['bands_used'])} of {inputs['bands']} bands, scale {inputs['scale']:g}",
         f"Library   {libraries}: {len(inputs['materials'])} materials",
         f"Method    {manifest.settings['method']}, in {seconds:.1f} s",
+        *([f"Standards {describe_standards(summary)}"] if "weights" in summary else []),
         "Mean fraction",
         *(f"  {name:<{width}}  {value:.3f}" for name, value in fractions),
         f"RE        {summary['re']:.4g}",
         *([f"Warnings  {', '.join(warning.code for warning in manifest.warnings)}"] if manifest.warnings else []),
         f"Maps      {path}: {', '.join(layer.name for layer in manifest.layers if layer.public)}",
+        *([f"Table     {path / 'fractions.csv'}"] if samples else []),
     ]
     return "\n".join(lines)
 

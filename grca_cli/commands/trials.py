@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from grca_cli.commands.borrowing import split_lent
 from grca_cli.engine.trials import Trials
 from grca_cli.methods import lookup
 from grca_cli.methods.base import Method
@@ -38,4 +39,5 @@ def trials_of(run: Run) -> Trials | None:
         )
 
     library = Library.of(run.materials, kept["members"].astype(np.float64), kept["labels"], wavelengths)
-    return Trials(build, library, learnt, kept["spectra"].astype(np.float64), kept["abundances"])
+    joined = not record.inputs.get("samples")
+    return Trials(build, library, split_lent(learnt)[0], kept["spectra"].astype(np.float64), kept["abundances"], joined)

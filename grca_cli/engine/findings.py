@@ -15,6 +15,7 @@ from grca_cli.methods.base import Calibration, Method
 from grca_cli.model import Array, Arrays, Grid, Notice, Scene, Verdict
 
 _EXAMINED = 1100  # pixels, at most, whose symptoms are measured
+_DRAWN_SAMPLES = 100
 _EXAMPLES = (0.1, 0.5, 0.9, 0.99)  # quantiles of the misfit at which a pixel is kept to be drawn
 
 
@@ -61,6 +62,8 @@ def examine(scene: Scene, method: Method, calibration: Calibration, gathered: Ar
         "abundances": symptoms.abundances[:, trusted],
     }
     kept = _for_report(scene.grid, gathered, residuals) | {"endmembers": method.endmembers}
+    if scene.samples:
+        kept |= {f"sample_{name}": gathered[name][:_DRAWN_SAMPLES] for name in ("places", "spectra", "fitted")}
     kept |= {name: values for name, values in calibration.arrays().items() if name == "trace"}
     return Findings(verdict, summary, diagnostics, noise.tolist(), notices, kept, sample)
 

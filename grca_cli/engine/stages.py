@@ -25,9 +25,10 @@ from grca_cli.engine.tiles import (
     tile_shape,
 )
 from grca_cli.engine.warnings import library_warnings
+from grca_cli.engine.weighing import Maps, Measure, weigh
 from grca_cli.maths.outliers import Screen, learn_screen
 from grca_cli.methods.base import Calibration, Method
-from grca_cli.model import Notice, Patch, Scene, Store
+from grca_cli.model import Layer, Notice, Patch, Scene, Store
 
 _CALIBRATION = "calibration"
 
@@ -40,6 +41,11 @@ class Work:
     tile_size: int
     square: bool = False  # even in a narrow scene, as release 0.1.0 had its tiles
     calibration: Calibration | None = None  # if it is given, and not to be learnt
+    measure: Measure = Measure()  # noqa: RUF009
+
+    @property
+    def layers(self) -> list[Layer]:
+        return self.measure.layers(self.method.layers())
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,7 +62,7 @@ class Work:
 
 
 class Outcome(NamedTuple):
-    maps: Assembly
+    maps: Maps
     calibration: Calibration
     findings: Findings
 
@@ -78,7 +84,7 @@ def _mosaic(cells: list[Patch], most_pixels: int) -> Patch:
     cells = cells[: max(1, int(np.searchsorted(counts, most_pixels, side="right")))]
     width = max(cell.valid.shape[1] for cell in cells)
     valid = np.vstack([np.pad(cell.valid, ((0, 1), (0, width - cell.valid.shape[1]))) for cell in cells])
-    return Patch(valid[:-1], np.concatenate([cell.spectra for cell in cells], axis=1))
+    return Patch(valid[:-1], np.concatenate([cell.spectra for cell in cells], axis=1), cells[0].joined)
 
 
 def unmix_scene(work: Work, store: Store, clock: Clock, team: Team) -> Outcome:
@@ -95,7 +101,9 @@ def unmix_scene(work: Work, store: Store, clock: Clock, team: Team) -> Outcome:
         execute(scene, Job(method, screen, calibration, scene.grid, colours, len(work.tiles)), waiting, ledger)
     maps = Assembly(store, scene.grid, work.tiles, work.shape, clock)
     calibration = replace(calibration, **maps.joined("calibration."))
-    return Outcome(maps, calibration, examine(scene, method, calibration, maps.joined("review.")))
+    findings = examine(scene, method, calibration, maps.joined("review."))
+    weighed, findings = weigh(Maps(maps, method.layers()), work.measure, findings)
+    return Outcome(weighed, calibration, findings)
 
 
 def _calibrate(work: Work, screen: Screen, ledger: Ledger, pixels: int, team: Team) -> Calibration:

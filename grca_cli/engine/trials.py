@@ -16,24 +16,24 @@ _LARGEST_PATCH = 10  # pixels along the side of a patch of twins
 _SIDES = (30, 50)  # of a null scene, at least and at most
 
 
-def _square(spectra: Array, side: int, team: Team) -> Task:
-    patch = Patch(np.ones((side, side), bool), np.ascontiguousarray(spectra, np.float32))
-    return Task(patch, np.ones(patch.count, bool), team)
-
-
 class Trials(NamedTuple):
     build: Callable[[Library], Method]
     library: Library
     calibration: Arrays  # the scene's
     spectra: Array  # (bands, pixels): a sample of the scene
     abundances: Array  # theirs, by least squares
+    joined: bool
+
+    def _square(self, spectra: Array, side: int, team: Team) -> Task:
+        patch = Patch(np.ones((side, side), bool), np.ascontiguousarray(spectra, np.float32), self.joined)
+        return Task(patch, np.ones(patch.count, bool), team)
 
     def error(self, team: Team, side: int = 20) -> float:
         """The RMSE of the fractions on linear twins of the scene's pixels."""
         squares = []
         for fold in range(FOLDS):
             trial = linear_twins(self.library, self.spectra, self.abundances, side * side, fold)
-            method, task = self.build(trial.library), _square(trial.spectra, side, team)
+            method, task = self.build(trial.library), self._square(trial.spectra, side, team)
             found = method.fit(task, method.calibrate(task)).maps["fraction"]
             squares.append(np.mean((found - trial.fractions) ** 2))
         return float(np.sqrt(np.mean(squares)))
@@ -55,7 +55,7 @@ class Trials(NamedTuple):
         for fold in range(FOLDS):
             trial = linear_twins(self.library, self.spectra, self.abundances, int(is_twin.sum()), fold)
             method, spectra[:, is_twin] = self.build(trial.library), trial.spectra
-            task, learnt = _square(spectra, side, team), method.calibration_type(**self.calibration)
+            task, learnt = self._square(spectra, side, team), method.calibration_type(**self.calibration)
             maps = method.fit(task, method.recalibrate(task, learnt) if self.library.spare_spectra else learnt).maps
             for layer in (layer for layer in method.layers() if layer.role in PROBABILITIES):
                 found[layer.role].append(np.atleast_2d(maps[layer.name])[:, is_twin].astype(layer.dtype))

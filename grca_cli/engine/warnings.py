@@ -15,7 +15,6 @@ _WRONG_LIBRARY = 0.3  # of the median pixel's shape
 _LARGE_MODEL_ERROR, _LARGE_ERROR = 0.1, 0.15  # RMSE of the fractions
 _MOST_ODD_PIXELS, _MOST_UNSETTLED = 0.02, 0.05
 _FATAL = ("wrong_library", "too_few_bands")
-_MOST_REASONS = 3
 
 
 def library_warnings(method: Method) -> list[Notice]:
@@ -43,7 +42,7 @@ def judge(scene: Scene, symptoms: Symptoms, pixels: int, diagnostics: dict[str, 
     grave = {
         "too_few_bands": _too_few_bands(method),
         "suspect_band": _suspect_bands(scene, symptoms),
-        "clouds": _clouds(symptoms),
+        "clouds": None if scene.samples else _clouds(symptoms),
         "wrong_library": _wrong_library(symptoms),
     }
     if not (grave["wrong_library"] or grave["too_few_bands"]):
@@ -54,16 +53,16 @@ def judge(scene: Scene, symptoms: Symptoms, pixels: int, diagnostics: dict[str, 
         "outliers": _outliers(outliers),
         "not_converged": _unsettled_chain(method, diagnostics) or _unfinished_fits(unfinished),
     }
-    notices = [Notice(code, message) for code, message in found.items() if message]
+    unit = "sample" if scene.samples else "pixel"
+    notices = [Notice(code, message.replace(" pixel", f" {unit}")) for code, message in found.items() if message]
     slight = {
         code
         for code, count in (("outliers", outliers), ("not_converged", unfinished))
         if 0 < count <= _MOST_ODD_PIXELS * pixels
     }
     reasons = [notice for notice in notices if notice.code not in slight]
-    grade = "unusable" if any(code in _FATAL for code, _ in reasons) else "caution" if reasons else "good"
-    first_sentences = [message.partition(". ")[0] + "." for _, message in reasons[:_MOST_REASONS]]
-    return Verdict(grade, round(symptoms.expected_error, 4), first_sentences), notices
+    grade = "unusable" if any(code in _FATAL for code, _ in reasons) else "good"
+    return Verdict(grade, round(symptoms.expected_error, 4), []).doubted(reasons), notices
 
 
 def _too_few_bands(method: Method) -> str | None:
@@ -124,7 +123,7 @@ def _missing_material(symptoms: Symptoms) -> str | None:
         return None
     return (
         f"About {odd.mean():.0%} of the pixels fit far worse than the rest. The library may lack a material, or the "
-        "method a way of mixing: see where the residual map is bright."
+        "method a way of mixing: see where the residual is large."
     )
 
 

@@ -74,6 +74,10 @@ class Source:
         return None if self.info.wavelengths is None else self.info.wavelengths[list(self.bands)]
 
     @property
+    def samples(self) -> tuple[str, ...]:
+        return self.info.samples[self.window.slices[1]]
+
+    @property
     def in_memory(self) -> bool:
         return isinstance(self.origin, Cube)
 
@@ -185,4 +189,4 @@ class Source:
 
     def to_patch(self, stored: Stored) -> Patch:
         valid, values = stored.only(self.complete(stored.values))
-        return Patch(valid, self.to_reflectance(values))
+        return Patch(valid, self.to_reflectance(values), joined=not self.info.samples)

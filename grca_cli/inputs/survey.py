@@ -1,7 +1,7 @@
 """Pick cells that are spread over a scene, and learn from them which bands hold nothing."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 import numpy as np
@@ -183,7 +183,7 @@ def _patches(source: Source, survey: Survey) -> list[Patch]:
 
 def _cropped(patch: Patch) -> Patch:
     rows, cols = (np.flatnonzero(patch.valid.any(axis=axis)) for axis in (1, 0))
-    return Patch(patch.valid[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1].copy(), patch.spectra)
+    return replace(patch, valid=patch.valid[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1].copy())
 
 
 def constant_bands(pixels: Array) -> Array:

@@ -140,7 +140,8 @@ class Auto(Method[AutoCalibration]):
         task = task if calibration.noise else task.for_learning()
         noise, spectra = calibration.noise or self.estimated_noise(task), task.patch.spectra
         posteriors = self._compete(spectra, noise, task.team)
-        evidence, layout = np.array([posterior.evidence for posterior in posteriors]), Layout(task.patch.valid)
+        evidence = np.array([posterior.evidence for posterior in posteriors])
+        layout = Layout(task.patch.valid, task.patch.joined)
         # Pixels share the error that is not seen. Pooled, their faint preferences would turn into false certainty.
         evidence[:_LINEAR_MODELS] += (1 - noise.seen) * math.log(max(1, len(evidence) / _LINEAR_MODELS - 1))
         pooling = _GRANULARITY * noise.seen**2, _LEAST_SHARE + (1 - noise.seen)

@@ -95,7 +95,7 @@ class SamplingMethod(Method[ChainCalibration]):
         return Fit(maps | self.own_maps(chain, summary), predict, records=records, calibration=learnt)
 
     def _data(self, task: Task) -> Data:
-        unit, layout = self.unit, Layout(task.patch.valid)
+        unit, layout = self.unit, Layout(task.patch.valid, task.patch.joined)
         basis, root = triangularise(self.endmembers)
         inside, energy = project(basis.T, task.patch.spectra, task.team)
         start = solve_linear(root, inside, False, task.team)[0]

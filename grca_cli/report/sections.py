@@ -11,6 +11,7 @@ from grca_cli.methods import lookup
 from grca_cli.model import Array, Role
 from grca_cli.report import charts
 from grca_cli.report.maps import Map, colour_view, limits_of, log_energy, picture
+from grca_cli.report.samples import show_samples
 from grca_cli.report.tables import Table, figure
 from grca_cli.settings import ETA
 from grca_cli.store.results import Run, open_layer
@@ -52,6 +53,10 @@ def decimated(run: Run, role: Role, bands: list[int] | None = None) -> Array:
 
 
 def draw_sections(run: Run, review: Mapping[str, Array]) -> list[Section]:
+    if run.record.inputs.get("samples"):
+        text, table, fits = show_samples(run, review)
+        sections = [Section("Fractions", "", tables=[table]), Section("Samples", text, [Picture(*fit) for fit in fits])]
+        return sections + _fit(run, review)[:1]
     sections = [_overview(run, review), *_fractions(run), *_nonlinearity(run), *_fit(run, review)]
     return [*sections, _convergence(run, review)] if "rhat" in review else sections
 

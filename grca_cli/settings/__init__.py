@@ -124,7 +124,15 @@ class MapSettings:
 
 @dataclass(frozen=True)
 class Assurance:
-    calibration: Path | None = setting(None, parse.path, "RUN", "Use that run's bands, scale, noise and adaptation.")
+    calibration: Path | None = setting(
+        None, parse.path, "RUN", "Use that run's bands, scale, noise, adaptation and standards."
+    )
+    standards: Path | None = setting(
+        None, parse.path, "TABLE", "Known fractions of some samples. All fractions are then in their measure, as mass."
+    )
+    properties: Path | None = setting(
+        None, parse.path, "TABLE", "Each material's density and grain_size, which give mass_fraction."
+    )
     require: str | None = setting(
         None, parse.choice("good", "caution"), "good|caution", "Exit 3 if the verdict is worse.", shapes_result=False
     )

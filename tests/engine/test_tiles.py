@@ -101,3 +101,16 @@ def test_fill_values_zeros_and_cloud_do_not_spoil_the_other_pixels(tmp_path, opt
     assert np.isfinite(run.read("fraction")).all()
     if "auto" not in options:  # its models whose abundances sum to 1 cannot go dark, but the others can
         assert_allclose(run.read("abundance")[:, 59], 0, atol=0.02)
+
+
+def test_a_line_has_long_tiles_unless_it_was_begun_with_square_ones(tmp_path, monkeypatch):
+    scene = simulated((1, 300), endmembers=stand_ins(8))
+    command = [*save_scene(tmp_path, scene.cube, scene.endmembers), "--method", "ncls", "--tile-size", 16, "-o"]
+    grca(*command, tmp_path / "long")
+    with monkeypatch.context() as release:
+        release.setattr("grca_cli.engine.stages.tile_shape", lambda grid, side: (side, side))
+        for _ in range(3):
+            grca(*command, tmp_path / "square", "--time-limit", 0, code=75)
+    grca(*command, tmp_path / "square")
+    assert [manifest(tmp_path / name)["tiles"] for name in ("long", "square")] == [2, 19]
+    assert_allclose(*(open_run(tmp_path / name).read("abundance") for name in ("long", "square")), atol=1e-6)
