@@ -18,6 +18,7 @@ _FLOOR = 1e-6  # of the mean square of the data: keeps noise-free bands finite
 _CHUNK = 512  # pixels held in float64 at once; as many tell the smooth error from the white
 _FEWEST_PIXELS = 8  # that can give each band a variance of its own
 _BY_CHANCE = 10.0  # the gain in deviance that white noise passes once in a thousand times
+_LEAST_SHOWN = 0.05
 _MOST_FACTORS = 20
 _SPARE_BANDS = 3  # beyond the design's rank, below which nothing can be learnt of a smooth error
 
@@ -145,7 +146,10 @@ def estimate_noise(spectra: Array, design: Array, correlated: bool, variances: A
 
     chunks = (spectra[:, start : start + _CHUNK] for start in range(0, count, _CHUNK))
     squares = np.sum([np.square(outside(chunk)).sum(axis=1) for chunk in chunks], axis=0) / count
-    own = squares / np.maximum(1 - (basis**2).sum(axis=1), 1e-3)
+    shown = np.maximum(1 - (basis**2).sum(axis=1), 0)
+    # Among few bands the design can mimic some wholly. Their noise does not show, and is taken to be the others'.
+    borrowed = np.maximum(_LEAST_SHOWN - shown, 0)
+    own = (squares + borrowed * squares.sum() / max(shown.sum(), 1e-9)) / (shown + borrowed)
     floor = _FLOOR * max(np.einsum("bp,bp->", spectra, spectra, dtype=np.float64) / spectra.size, 1e-8)
     own = (own if count >= _FEWEST_PIXELS else np.full_like(own, own.mean())) + floor
     if not correlated:

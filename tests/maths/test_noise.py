@@ -59,3 +59,9 @@ def test_powders_with_a_smooth_error_in_albedo(method, count):
         for gap, part in zip(error.T, truth.T, strict=True)
     ]
     assert rms(fit(np.hstack(spectra)[:, None], library, method).maps["fraction"] - truth) < 0.025
+
+
+def test_a_band_that_the_design_can_mimic_gets_the_noise_of_the_others():
+    design = np.column_stack([np.eye(10)[:, :2], np.ones(10)])
+    spectra = np.random.default_rng(0).normal(0.3, 0.01, (10, 2000))
+    assert_allclose(estimate_noise(spectra, design, False).variances, 1e-4, rtol=0.15)
