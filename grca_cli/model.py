@@ -250,6 +250,7 @@ class Role(StrEnum):
     MODELS = auto()
     LEVELS = auto()
     DETECTION = auto()
+    DOMINANT = auto()  # the number of the band of the largest fraction
     OTHER = auto()
 
 
@@ -260,7 +261,7 @@ class Layer(NamedTuple):
     name: str
     bands: Sequence[str]
     role: Role = Role.OTHER
-    dtype: str = "float32"  # with NaN for nodata; or uint8, with 255
+    dtype: str = "float32"  # with NaN for nodata; or uint8 or uint16, with their largest value
     public: bool = True
 
     @property

@@ -40,8 +40,8 @@ def detect_nonlinearity(path: Path, settings: DetectSettings, threads: int | Non
                 return decision
 
             files = folder.raster_files(_LAYER, format)
-            manifest = folder.claimed(run.record, files)
-            checksums = manifest.checksums | {_LAYER.key: write_map(folder, _LAYER, format, run.grid, decide)}
+            manifest = folder.claimed(run.record, [*files, folder.style(_LAYER)])
+            checksums = manifest.checksums | {_LAYER.key: write_map(folder, manifest, _LAYER, decide)}
         found, valid = int(counts[1]), int(counts[:2].sum())
         layers = [*(layer for layer in manifest.layers if layer.role != Role.DETECTION), _LAYER]
         detection = Detection(eta if uses_eta else None, threshold, found, rate)

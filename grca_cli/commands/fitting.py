@@ -22,18 +22,19 @@ from grca_cli.store import identity
 from grca_cli.store.checkpoint import FolderStore, save_arrays
 from grca_cli.store.folder import LIBRARY
 from grca_cli.store.manifest import Manifest, write_manifest
-from grca_cli.store.maps import write_map
+from grca_cli.store.maps import read_layer, with_dominant, write_map
 from grca_cli.store.request import Held, Request
 
 log = logging.getLogger(__name__)
 
 
 def result_files(request: Request, prepared: Prepared) -> list[str]:
-    public = [layer for layer in prepared.work.layers if layer.public]
+    public = [layer for layer in with_dominant(prepared.work.layers) if layer.public]
     return [
         LIBRARY,
         *[FRACTIONS] * bool(prepared.work.scene.samples),
         *(path.name for layer in public for path in request.folder.raster_files(layer, request.settings.format)),
+        *(request.folder.style(layer).name for layer in public),
     ]
 
 
@@ -96,7 +97,7 @@ def _manifest(request: Request, prepared: Prepared, earlier: Manifest | None) ->
         tiles=len(work.tiles),
         default_tile_size=default_tile_size(work.method),
         default_noise_model=prepared.default_noise_model,
-        layers=work.layers,
+        layers=with_dominant(work.layers),
         files=result_files(request, prepared),
         warnings=warnings_in(prepared.notices),
         notes=notes_in(prepared.notices),
@@ -130,11 +131,12 @@ def _require_one_cube(request: Request, work: Work, manifest: Manifest, store: F
 
 def _write(request: Request, prepared: Prepared, outcome: Outcome, manifest: Manifest, team: Team) -> Manifest:
     folder, scene, method, findings = request.folder, prepared.work.scene, prepared.work.method, outcome.findings
-    layers = sorted(prepared.work.layers, key=lambda layer: -len(layer.bands))
+    layers = sorted(with_dominant(prepared.work.layers), key=lambda layer: -len(layer.bands))
+    manifest = replace(manifest, verdict=findings.verdict)
 
     def write(part: slice) -> list[int]:
         layer = layers[part.start]
-        return write_map(folder, layer, request.settings.format, scene.grid, partial(outcome.maps.read, layer))
+        return write_map(folder, manifest, layer, partial(read_layer, outcome.maps.read, layers, layer))
 
     checksums = dict(zip((layer.key for layer in layers), team.map(write, len(layers), 1), strict=True))
     write_library(folder.path / LIBRARY, method.names, method.endmembers, scene.wavelengths, scene.bands)
@@ -147,16 +149,16 @@ def _write(request: Request, prepared: Prepared, outcome: Outcome, manifest: Man
     }
     for path, arrays in kept.items():
         save_arrays(path, arrays, identity.stamp(manifest.identity))
+    results = [name for name in result_files(request, prepared) if not name.endswith(".qml")]  # users may restyle
     return replace(
         manifest,
         status="complete",
         warnings=manifest.warnings + findings.notices,
-        verdict=findings.verdict,
         summary=findings.summary,
         diagnostics=findings.diagnostics,
         noise_variance=findings.noise_variance,
         parameters={"smoothness": None} | method.describe(outcome.calibration),
-        results={name: (folder.path / name).stat().st_size for name in result_files(request, prepared)},
+        results={name: (folder.path / name).stat().st_size for name in results},
         checksums=manifest.checksums | checksums,
     )
 

@@ -10,21 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from PIL import Image
 
-# The colours of Okabe and Ito, which most colour-blind readers can tell apart, and then four more.
-PALETTE = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#56b4e9",
-    "#f0e442",
-    "#333333",
-    "#8c564b",
-    "#7b3294",
-    "#999933",
-    "#999999",
-)
+from grca_cli.formats.rasters.looks import PALETTE
+
+__all__ = ["NODATA", "PALETTE", "canvas", "png", "short"]
+
 NODATA = "#d9d9d9"
 _STYLE = {
     "text.parse_math": False,  # a $ in a material's name is text

@@ -81,6 +81,10 @@ class RunFolder:
             return [self.work / f"{layer.name}.tif"]
         return [self.path / (layer.name + suffix) for suffix in ((".img", ".hdr") if format == "envi" else (".tif",))]
 
+    def style(self, layer: Layer) -> Path:
+        """QGIS takes this for the look of the map."""
+        return self.path / f"{layer.name}.qml"
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         make_folder(self.path)
@@ -118,8 +122,8 @@ class RunFolder:
         if manifest:
             write_manifest(self.path, replace(manifest, status="running"))
         for path in (self.path / name for name in self.ours(manifest)):
-            path.unlink(missing_ok=True)
-            aside(path).unlink(missing_ok=True)
+            for version in (path, aside(path), aside(aside(path))):
+                version.unlink(missing_ok=True)
         self.drop_progress()
         for path in [self.scores, *self.work.glob("*.npz"), *self.work.glob("*.tif")]:
             path.unlink(missing_ok=True)

@@ -1,22 +1,74 @@
 """Write a run's maps, and tell whether they are still as written."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from grca_cli.errors import InputError
-from grca_cli.model import Array, Grid, Layer, Window
+from grca_cli.model import Array, Layer, Role, Window
 from grca_cli.store.folder import RunFolder
 from grca_cli.store.manifest import Manifest
+from grca_cli.version import VERSION
+
+_SHARES = (Role.FRACTION, Role.MODELS, Role.EXCEEDANCE, Role.NONLINEAR)  # which run from 0 to 1
+_MIXTURES = (Role.FRACTION, Role.ABUNDANCE, Role.MODELS)  # whose three largest bands are shown as red, green and blue
 
 
-def write_map(folder: RunFolder, layer: Layer, format: str, grid: Grid, read: Callable[[Window], Array]) -> list[int]:
-    """Returns the checksums to keep in the manifest."""
+def with_dominant(layers: Sequence[Layer]) -> list[Layer]:
+    """A method's layers, and the one that is derived when they are written."""
+    materials = next(len(layer.bands) for layer in layers if layer.role == Role.FRACTION)
+    return [*layers, Layer("dominant", ["material"], Role.DOMINANT, "uint8" if materials < 255 else "uint16")]
+
+
+def read_layer(read: Callable[[Layer, Window], Array], layers: Sequence[Layer], layer: Layer, window: Window) -> Array:
+    """`read` of any layer but `dominant`, which is nodata where no fraction is above 0."""
+    if layer.role != Role.DOMINANT:
+        return read(layer, window)
+    import numpy as np
+
+    fractions = read(next(each for each in layers if each.role == Role.FRACTION), window)
+    dominant = np.full((1, window.height, window.width), np.iinfo(layer.dtype).max, layer.dtype)
+    largest = fractions.max(axis=0)
+    largest[largest <= 0] = np.nan
+    for band in reversed(range(len(fractions))):  # several times as fast as argmax over the first axis
+        np.putmask(dominant, fractions[band] == largest, band + 1)
+    return dominant
+
+
+def write_map(folder: RunFolder, manifest: Manifest, layer: Layer, read: Callable[[Window], Array]) -> list[int]:
+    """With its style, if it is public. Returns the checksums to keep in the manifest."""
     from grca_cli.formats.rasters import write_raster
+    from grca_cli.formats.rasters.looks import Look, qgis_style
 
-    files = folder.raster_files(layer, format)
-    values = write_raster(files[0], grid, layer.bands, read, layer.dtype)
+    files = folder.raster_files(layer, manifest.settings["format"])
+    look = Look(_provenance(manifest), _classes(manifest, layer)) if layer.public else None
+    values, statistics = write_raster(files[0], manifest.grid, layer.bands, read, layer.dtype, look=look)
+    if look:
+        largest = (-statistics.total).argsort(kind="stable").tolist()
+        bands = sorted(largest[:3]) if layer.role in _MIXTURES and len(largest) >= 3 else [0]
+        limits = (0, 1) if layer.role in _SHARES else max(map(statistics.stretch, bands), key=lambda pair: pair[1])
+        folder.style(layer).write_bytes(qgis_style(look, bands, limits))
     return [_checksum(files), values]
+
+
+def _provenance(manifest: Manifest) -> dict[str, str]:
+    """No path and no time of day, so that the same run gives the same bytes."""
+    content = manifest.identity["content"]
+    tags = {
+        "GRCA_VERSION": VERSION,
+        "GRCA_METHOD": manifest.settings["method"],
+        "GRCA_VERDICT": manifest.verdict and manifest.verdict.grade,
+        "GRCA_CUBE_FINGERPRINT": content["cube"][:16],
+        "GRCA_LIBRARY_FINGERPRINT": content["endmembers"][:16],
+        "ACQUISITION_DATE": manifest.inputs.get("date"),
+    }
+    return {key: value for key, value in tags.items() if value}
+
+
+def _classes(manifest: Manifest, layer: Layer) -> dict[int, str]:
+    if layer.role == Role.DOMINANT and (fractions := manifest.layer(Role.FRACTION)):
+        return dict(enumerate(fractions.bands, 1))
+    return {0: "linear", 1: "nonlinear"} if layer.role == Role.DETECTION else {}
 
 
 def _checksum(files: list[Path]) -> int:

@@ -42,15 +42,19 @@ def scores_of(run, *options):
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_writes_its_maps_on_the_cubes_grid(scene, unmix, tmp_path, method):
     grca(*unmix, "-o", tmp_path, "--method", method, "--window", "4,6,20,30")
-    assert {path.stem for path in tmp_path.glob("*.tif")} == {"abundance", "fraction", "residual"} | LAYERS.get(
-        method, set()
-    )
+    assert {path.stem for path in tmp_path.glob("*.tif")} == {
+        "dominant",
+        "abundance",
+        "fraction",
+        "residual",
+    } | LAYERS.get(method, set())
     with rasterio.open(scene / "cube.tif") as cube:
         for path in tmp_path.glob("*.tif"):
             with rasterio.open(path) as raster:
                 assert (raster.crs, raster.shape, raster.xy(0, 0)) == (cube.crs, (20, 30), cube.xy(4, 6))
-                assert raster.dtypes[0] == "float32"
-                assert np.isnan(raster.nodata)
+                assert (raster.dtypes[0], str(raster.nodata)) == (
+                    ("uint8", "255.0") if path.stem == "dominant" else ("float32", "nan")
+                )
                 assert list(raster.descriptions) == manifest(tmp_path)["layers"][path.stem]
     assert len(manifest(tmp_path)["noise_variance"]) == 207
     truth = read(scene / "truth.tif")[:, 4:24, 6:36]

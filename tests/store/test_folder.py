@@ -74,7 +74,8 @@ def test_overwrite_removes_our_files_and_no_others(unmix, run):
     for name in ("notes.txt", "model_probability.tif"):
         (run / name).write_text("mine")
     grca(*unmix, "-o", run, "--method", "ncls", "--overwrite")
-    ours = {".work", "abundance.tif", "fraction.tif", "residual.tif", "endmembers.csv", "run.json", "run.log"}
+    ours = {f"{name}.{end}" for name in ("abundance", "fraction", "residual", "dominant") for end in ("tif", "qml")}
+    ours |= {".work", "endmembers.csv", "run.json", "run.log"}
     assert {path.name for path in run.iterdir()} == ours | {"notes.txt", "model_probability.tif"}
     assert "model_probability.tif" in grca(*unmix, "-o", run, "--method", "auto", "--overwrite", code=2).stderr
     assert manifest(run)["status"] == "complete"

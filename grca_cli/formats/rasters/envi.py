@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from grca_cli.formats.map_info import header_lines
+from grca_cli.formats.rasters.looks import Look, nodata_of
 from grca_cli.model import Array, Grid, Window
 
 _SAFE = str.maketrans(",{}", ";()")
+_TYPES = {"uint8": 1, "uint16": 12, "float32": 4}
 
 
 def stored_name(name: str, format: str) -> str:
@@ -27,6 +29,7 @@ def write_envi(
     blocks: Iterable[tuple[Window, Array]],
     dtype: str,
     wavelengths: Array | None,
+    look: Look | None,
 ) -> None:
     size = np.dtype(dtype).itemsize
     with data.open("wb") as file:
@@ -37,12 +40,19 @@ def write_envi(
                     file.write(piece)
     text = (
         f"ENVI\nsamples = {grid.cols}\nlines = {grid.rows}\nbands = {len(names)}\nheader offset = 0\n"
-        f"file type = ENVI Standard\ndata type = {1 if dtype == 'uint8' else 4}\ninterleave = bsq\nbyte order = 0\n"
-        f"data ignore value = {255 if dtype == 'uint8' else 'nan'}\n{header_lines(grid)}"
+        f"file type = ENVI {'Classification' if look and look.classes else 'Standard'}\ndata type = {_TYPES[dtype]}\n"
+        f"interleave = bsq\nbyte order = 0\ndata ignore value = {nodata_of(dtype)}\n{header_lines(grid)}"
     )
     if wavelengths is not None:
         text += "reflectance scale factor = 1\nwavelength units = Nanometers\n"
         text += _list("wavelength", (repr(float(value)) for value in wavelengths))
+    if look:
+        text += "".join(f"{key.lower().replace('_', ' ')} = {value}\n" for key, value in look.tags.items())
+    if look and look.classes:
+        every, colours = range(max(look.classes) + 1), look.colours
+        text += f"classes = {len(every)}\n"
+        text += _list("class lookup", (", ".join(map(str, colours.get(value, (0, 0, 0)))) for value in every))
+        text += _list("class names", (stored_name(look.classes.get(value, "Unclassified"), "envi") for value in every))
     header.write_bytes((text + _list("band names", (stored_name(name, "envi") for name in names))).encode())
 
 

@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,15 @@ from grca_cli.formats.cubes import Cube, open_cube
 from grca_cli.formats.cubes.envi import EnviCube
 from grca_cli.formats.files import aside, sync, sync_folder
 from grca_cli.formats.rasters.envi import write_envi
+from grca_cli.formats.rasters.looks import Look, Statistics
 from grca_cli.model import Array, Grid, Window
 
 BLOCK = 256
+
+
+class Written(NamedTuple):
+    checksum: int  # what `checksum_of_values` gives
+    statistics: Statistics  # gathered only for a map with a look
 
 
 class _SupplyFailed(Exception):
@@ -31,14 +38,15 @@ def write_raster(
     *,
     wavelengths: Array | None = None,
     compress: bool = True,
-) -> int:
+    look: Look | None = None,
+) -> Written:
     """Write `read(window)`, (bands, height, width), block by block: ENVI for `.img`, else GeoTIFF.
 
-    Returns what `checksum_of_values` gives for it.
+    A GeoTIFF with a `look` is cloud-optimised.
     """
     finals = [path, path.with_suffix(".hdr")] if path.suffix == ".img" else [path]
     drafts = [aside(final) for final in finals]
-    checksums: list[int] = []
+    checksums, statistics = list[int](), Statistics(len(names))
 
     def blocks() -> Iterator[tuple[Window, Array]]:
         for window in grid.whole.split(BLOCK):
@@ -47,11 +55,27 @@ def write_raster(
             except Exception as error:
                 raise _SupplyFailed from error
             checksums.append(_checksum(values))
+            if look:
+                statistics.add(values)
             yield window, values
 
+    def write() -> Cube:
+        """Write the files and open them again."""
+        if len(drafts) == 2:
+            write_envi(drafts[0], drafts[1], grid, names, blocks(), dtype, wavelengths, look)
+            return EnviCube(Found(drafts[0], "envi", *drafts))
+        from grca_cli.formats.cubes.geotiff import GeoTiffCube
+        from grca_cli.formats.rasters.geotiff import write_cloud_optimised, write_geotiff
+
+        if look:
+            write_cloud_optimised(drafts[0], grid, names, blocks(), dtype, look, statistics)
+        else:
+            write_geotiff(drafts[0], grid, names, blocks(), dtype, wavelengths, compress)
+        return GeoTiffCube(Found(drafts[0], "tiff", drafts[0]))
+
     try:
-        _remove(drafts)
-        with _write(drafts, grid, names, blocks(), dtype, wavelengths, compress) as written:
+        _remove([*drafts, aside(drafts[0])])
+        with write() as written:
             if _checksums(written) != checksums or len(written.band_names()) != len(names):
                 raise OSError("it does not read back as written")
         for draft in drafts:
@@ -69,9 +93,9 @@ def write_raster(
             "Check the free space, quota and rights."
         ) from None
     finally:
-        _remove(drafts)
+        _remove([*drafts, aside(drafts[0])])
     sync_folder(path.parent)
-    return _joined(checksums)
+    return Written(_joined(checksums), statistics)
 
 
 def checksum_of_values(path: Path) -> int:
@@ -86,26 +110,6 @@ def _checksums(cube: Cube) -> list[int]:
 
 def _joined(checksums: list[int]) -> int:
     return zlib.crc32(repr(checksums).encode())
-
-
-def _write(
-    files: list[Path],
-    grid: Grid,
-    names: Sequence[str],
-    blocks: Iterator[tuple[Window, Array]],
-    dtype: str,
-    wavelengths: Array | None,
-    compress: bool,
-) -> Cube:
-    """Write the files and open them again."""
-    if len(files) == 2:
-        write_envi(files[0], files[1], grid, names, blocks, dtype, wavelengths)
-        return EnviCube(Found(files[0], "envi", *files))
-    from grca_cli.formats.cubes.geotiff import GeoTiffCube
-    from grca_cli.formats.rasters.geotiff import write_geotiff
-
-    write_geotiff(files[0], grid, names, blocks, dtype, wavelengths, compress)
-    return GeoTiffCube(Found(files[0], "tiff", files[0]))
 
 
 def _checksum(values: Array) -> int:
