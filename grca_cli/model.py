@@ -165,6 +165,15 @@ class Library:
         """With some of the spectra, among which each class must have one."""
         return Library.of(self.names, self.members[:, spectra], self.labels[spectra], self.wavelengths)
 
+    def picked(self, materials: Array) -> Library:
+        """With these materials alone, in this order."""
+        import numpy as np
+
+        places = np.full(len(self.names), -1)
+        places[materials] = np.arange(len(materials))
+        kept, names = places[self.labels] >= 0, [self.names[material] for material in materials]
+        return Library.of(names, self.members[:, kept], places[self.labels[kept]], self.wavelengths)
+
     def thinned(self, most: int) -> Library:
         """With about `most` spectra or fewer, taken evenly from each class."""
         import numpy as np
@@ -241,6 +250,7 @@ class Role(StrEnum):
     ABUNDANCE = auto()
     FRACTION = auto()
     FRACTION_SD = auto()
+    PRESENCE = auto()
     RESIDUAL = auto()
     BRIGHTNESS = auto()
     ENERGY = auto()  # its first band is the nonlinear energy

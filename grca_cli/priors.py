@@ -43,3 +43,13 @@ CLOUD_ODDS_OF_ONE_MORE = 0.6  # class in a pixel
 WEIGHT_SPREAD = 1.0  # of the logarithm of a material's weight
 STANDARD_SCATTER = 0.04  # the error that weights leave in a fraction, before the standards have shown it
 LEFT_BY_STANDARDS = 0.25  # the share of a method's own variance that they cannot take out
+
+# `identify` and `sparse`. Sizes are standard deviations, about as in reflectance.
+NAMING_ERROR = 0.03  # the smooth part of what tells a sample from the library's spectrum of its material
+NAMING_LENGTH = 400.0  # nm, over which that stays alike
+NAMING_NOISE = 0.003  # the rough part, at the least
+NAMING_VARIATION = 0.5  # the weight of the differences that the library shows within its classes
+NAMING_FREEDOM = 40.0  # the number of independent errors that a whole spectrum's residual amounts to
+WORST_MATCH = 0.4  # the share of its features that a spectrum may have unexplained, and still be named
+NAMING_DOUBT = 3.0  # how strongly a misfit holds back the abundance of an unlikely spectrum
+SHARE_SPREAD = 0.4  # of the fraction of a material that is rightly named, over sqrt(f (1 - f))

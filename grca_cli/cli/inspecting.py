@@ -75,3 +75,27 @@ def info(file: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
         say_json(found[0])
     else:
         click.echo(found[1])
+
+
+@click.command()
+@click.argument("spectra", type=options.PATH, nargs=-1, required=True)
+@options.flags("identify")
+def identify(spectra: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
+    """Name the materials in each spectrum, from a large library.
+
+    A probability is that of the material being there, so several can be high. With -o, each match is drawn with its
+    absorption features.
+
+    \b
+    Example:
+      grca identify samples/ -e usgs.sli --group-by first-word -o matches
+    """
+    settings = options.merged("identify", config, flags)
+    open_streams(settings.quiet)
+    from grca_cli.commands.identify import describe_matches, identify_spectra
+
+    found = identify_spectra(spectra, settings)
+    if settings.json:
+        say_json(found)
+    else:
+        click.echo(describe_matches(found))

@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 
 from grca_cli.commands.borrowing import lendable
-from grca_cli.commands.fractions import FRACTIONS, fractions_table
 from grca_cli.commands.preparation import Prepared
+from grca_cli.commands.tables import tables_of
 from grca_cli.compiled.team import Team
 from grca_cli.engine.pacing import Clock
 from grca_cli.engine.stages import Outcome, Work, outdated_units, unmix_scene
@@ -32,7 +32,7 @@ def result_files(request: Request, prepared: Prepared) -> list[str]:
     public = [layer for layer in with_dominant(prepared.work.layers) if layer.public]
     return [
         LIBRARY,
-        *[FRACTIONS] * bool(prepared.work.scene.samples),
+        *tables_of(prepared.work),
         *(path.name for layer in public for path in request.folder.raster_files(layer, request.settings.format)),
         *(request.folder.style(layer).name for layer in public),
     ]
@@ -140,8 +140,8 @@ def _write(request: Request, prepared: Prepared, outcome: Outcome, manifest: Man
 
     checksums = dict(zip((layer.key for layer in layers), team.map(write, len(layers), 1), strict=True))
     write_library(folder.path / LIBRARY, method.names, method.endmembers, scene.wavelengths, scene.bands)
-    if scene.samples:
-        write_atomically(folder.path / FRACTIONS, fractions_table(scene, layers, outcome.maps))
+    for name, table in tables_of(prepared.work).items():
+        write_atomically(folder.path / name, table(prepared.work, outcome))
     kept = {
         folder.review: findings.kept,
         folder.sample: findings.sample,

@@ -46,7 +46,7 @@ def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Pr
         raise InputError(
             f"{some((file.path for file in files), 3)} has {count} materials, and {settings.method} takes at most "
             f"{entry.most_materials}. Group them into classes with --group-by (`grca info` lists the columns; "
-            "--method adaptive then uses every spectrum), or pick some with --material."
+            "--method adaptive then uses every spectrum), pick some with --material, or let --method sparse find them."
         )
     if (shade := inputs.library.is_shade).any() and not entry.sums_to_one:
         raise InputError(
@@ -54,6 +54,8 @@ def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Pr
             f"next to nothing. Such shade has no defined abundance in {settings.method}. Leave it out with --material, "
             f"or use a method whose abundances sum to 1: {some(name for name in METHODS if METHODS[name].sums_to_one)}."
         )
+    if lender and entry.screens and set(lender.run.materials) <= set(names := inputs.library.names):
+        inputs = inputs._replace(library=inputs.library.picked(np.array(list(map(names.index, lender.run.materials)))))
     if lender:
         lender.check(inputs.source, inputs.library)
     usual = (
@@ -63,15 +65,16 @@ def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Pr
     method = entry.load()(
         replace(inputs.library, wavelengths=inputs.source.wavelengths), settings, _band_noise(settings, inputs.source)
     )
-    work = plan_work(inputs.source, method, inputs.sample)
-    if lender:
-        work = replace(work, calibration=method.calibration_type(**lender.calibration))
+    work = plan_work(inputs.source, method, inputs.sample, lender.calibration if lender else None)
+    method = work.method
     standards, remarks = (
         (None, []) if settings.standards is None else read_standards(settings.standards, inputs.source, method.names)
     )
     masses = None if settings.properties is None else read_masses(settings.properties, method.names)
     work = replace(work, measure=Measure(standards, lender.weights if lender else None, masses))
-    return Prepared(work, inputs.notices + work.notices + remarks, inputs.description, usual)
+    return Prepared(
+        work, inputs.notices + work.notices + remarks, inputs.description | {"materials": list(method.names)}, usual
+    )
 
 
 def _band_noise(settings: UnmixSettings, source: Source) -> Array | None:

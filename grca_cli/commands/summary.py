@@ -19,6 +19,10 @@ def summarise(path: Path, manifest: Manifest) -> str:
     width = max(len(name) for name, _ in fractions)
     seconds = manifest.timings["fitting"] + manifest.timings["writing"]
     libraries = ", ".join(Path(name).name for name in inputs["libraries"][:3])
+    doubts = {
+        name: f"  confidence {found['confidence']:.2f}" + "".join(f", or {other}" for other in found["look_alikes"])
+        for name, found in manifest.parameters.get("found", {}).items()
+    }
     verdict, samples = manifest.verdict, inputs.get("samples")
     kind, size = ("Spectra", f"{grid.cols} samples") if samples else ("Cube   ", f"{grid.rows} x {grid.cols} pixels")
     lines = [
@@ -29,11 +33,11 @@ def summarise(path: Path, manifest: Manifest) -> str:
         f"Method    {manifest.settings['method']}, in {seconds:.1f} s",
         *([f"Standards {describe_standards(summary)}"] if "weights" in summary else []),
         "Mean fraction",
-        *(f"  {name:<{width}}  {value:.3f}" for name, value in fractions),
+        *(f"  {name:<{width}}  {value:.3f}{doubts.get(name, '')}" for name, value in fractions),
         f"RE        {summary['re']:.4g}",
         *([f"Warnings  {', '.join(warning.code for warning in manifest.warnings)}"] if manifest.warnings else []),
         f"Maps      {path}: {', '.join(layer.name for layer in manifest.layers if layer.public)}",
-        *([f"Table     {path / 'fractions.csv'}"] if samples else []),
+        *(f"Table     {path / name}" for name in ("fractions.csv", "materials.csv") if name in manifest.files),
     ]
     return "\n".join(lines)
 

@@ -42,6 +42,10 @@ def examine(scene: Scene, method: Method, calibration: Calibration, gathered: Ar
         ),
         "re": math.sqrt(gathered["residual_squares"].sum() / pixels),
     }
+    if "presence_sums" in gathered:
+        summary["presence_pixels"] = dict(
+            zip(method.names, gathered["presence_sums"].sum(axis=0).tolist(), strict=True)
+        )
     diagnostics = {
         "outliers": outliers,
         "unconverged_pixels": unconverged,

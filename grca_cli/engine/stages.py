@@ -28,7 +28,7 @@ from grca_cli.engine.warnings import library_warnings
 from grca_cli.engine.weighing import Maps, Measure, weigh
 from grca_cli.maths.outliers import Screen, learn_screen
 from grca_cli.methods.base import Calibration, Method
-from grca_cli.model import Layer, Notice, Patch, Scene, Store
+from grca_cli.model import Arrays, Layer, Notice, Patch, Scene, Store
 
 _CALIBRATION = "calibration"
 
@@ -67,15 +67,17 @@ class Outcome(NamedTuple):
     findings: Findings
 
 
-def plan_work(scene: Scene, method: Method, cells: list[Patch]) -> Work:
-    """`cells` are spread over the scene. This makes the last of the checks that can refuse the inputs."""
+def plan_work(scene: Scene, method: Method, cells: list[Patch], given: Arrays | None) -> Work:
+    """`cells` are spread over the scene, and `given` is another's calibration. This may refuse the inputs."""
     if address := method.settings.scheduler:
         from grca_cli.engine.cluster import check_address
 
         check_address(address)
     sample = _mosaic(cells, affordable_pixels(method))
     method.check(sample.spectra)
-    return Work(scene, method, sample, method.settings.tile_size or default_tile_size(method))
+    calibration = None if given is None else method.calibration_type(**given)
+    method = method if calibration else method.for_scene(sample.spectra)
+    return Work(scene, method, sample, method.settings.tile_size or default_tile_size(method), calibration=calibration)
 
 
 def _mosaic(cells: list[Patch], most_pixels: int) -> Patch:

@@ -18,7 +18,9 @@ _FATAL = ("wrong_library", "too_few_bands")
 
 
 def library_warnings(method: Method) -> list[Notice]:
-    if method.own_error and method.library.spare_spectra:  # its intervals say it, class by class
+    if method.own_error and (
+        method.library.spare_spectra or method.few_in_a_pixel
+    ):  # its intervals say it, class by class
         return []
     lit = ~method.library.is_shade
     angles = angles_to_others(method.endmembers[:, lit])
@@ -84,7 +86,7 @@ def _wrong_library(symptoms: Symptoms) -> str | None:
 
 def _better_method(method: Method) -> str | None:
     name = "adaptive" if method.library.spare_spectra else "auto"
-    return None if method.settings.method in (name, "adaptive") else f"--method {name}"
+    return None if method.settings.method in (name, "adaptive", "sparse") else f"--method {name}"
 
 
 def _misfit(symptoms: Symptoms) -> str | None:

@@ -74,6 +74,19 @@ def _solve_pixels(
             solutions[index, pixel] = point[index]
 
 
+def solve_each(grams: Array, products: Array) -> Array:
+    """Non-negative least squares where each pixel has its own design: (pixels, size, size) and (pixels, size)."""
+    solutions, size = np.zeros(products.shape), products.shape[1]
+    _solve_each(grams, products, Bounds(np.zeros(size), np.full(size, np.inf), 0), solutions, new_workspace(size))
+    return solutions
+
+
+@kernel
+def _solve_each(grams: Array, products: Array, bounds: Bounds, solutions: Array, space: Workspace) -> None:
+    for pixel in range(len(grams)):
+        minimise_quadratic(grams[pixel], products[pixel], bounds, solutions[pixel], space)
+
+
 @routine
 def minimise_quadratic(gram: Array, linear: Array, bounds: Bounds, point: Array, space: Workspace) -> bool:
     """Move the feasible `point` to the minimum of x' gram x / 2 - linear' x. False if it gave up on the way."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from grca_cli import limits
 from grca_cli.errors import InputError
 from grca_cli.settings import ModelSettings, UnmixSettings
 from grca_cli.settings.fields import flag, nearest, settings_of
@@ -23,6 +24,7 @@ class Entry(NamedTuple):
     groups_equal_names: bool = False
     detects: bool = False  # whether it gives a probability of nonlinear mixing
     sums_to_one: bool = False  # without which shade has no defined abundance
+    screens: bool = False  # whether it keeps only the materials that it finds
 
     def default_noise_model(self, varied: bool) -> str:
         return (varied and self.varied_noise_model) or self.noise_model
@@ -55,6 +57,9 @@ METHODS = {
     "bundles": Entry("bundles.Bundles", (), 12, groups_equal_names=True, sums_to_one=True),
     "adaptive": Entry("adaptive.Adaptive", (), 30, groups_equal_names=True, detects=True, sums_to_one=True),
     "mesma": Entry("mesma.Mesma", ("most_classes", "least_gain"), 100, groups_equal_names=True, sums_to_one=True),
+    "sparse": Entry(
+        "sparse.Sparse", (), limits.LIBRARY_SPECTRA, groups_equal_names=True, sums_to_one=True, screens=True
+    ),
 }
 
 

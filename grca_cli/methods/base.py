@@ -132,6 +132,10 @@ class Method(ABC, Generic[Learnt]):
     def check(self, sample: Array) -> None:
         """Raise InputError if the method cannot take these (bands, pixels)."""
 
+    def for_scene(self, sample: Array) -> "Method[Learnt]":
+        """Itself, or the like with only the materials that these (bands, pixels) hold."""
+        return self
+
     def layers(self) -> list[Layer]:
         return [
             Layer("abundance", self.names, Role.ABUNDANCE),

@@ -198,8 +198,18 @@ class InfoSettings(LibrarySettings, CubeSettings, Json):
 
 
 @dataclass(frozen=True)
-class ExtractionSettings(Quiet, Replace, CubeSettings, Seed, Output):
-    count: int | None = setting(None, parse.whole(1, 64), "N", "How many endmembers to find.", short="-n")
+class IdentifySettings(Json, Replace, Threads, CubeSettings, LibrarySettings, Endmembers):
+    top: int = setting(5, parse.whole(1, 100), "N", "How many materials to list for each spectrum.")
+    output: Path | None = setting(None, parse.path, "FOLDER", "Write a table and a plot of each match.", short="-o")
+
+
+@dataclass(frozen=True)
+class ExtractionSettings(Quiet, Replace, CubeSettings, LibrarySettings, Seed, Output):
+    count: int | None = setting(
+        None, parse.whole(1, 64), "N", "How many endmembers to find. [default: estimated]", short="-n"
+    )
+    name_with: tuple[Path, ...] = setting((), parse.path, "LIBRARY", "Name them from this library.", repeats=True)
+    spectra_each: int = setting(1, parse.whole(1, 200), "N", "Give each material this many spectra, for adaptive.")
     method: str = setting("nfindr", parse.choice("nfindr", "vca"), "nfindr|vca", "How to find them.")
     smoothing: int | None = setting(
         None, parse.whole(1, 15), "N", "Average N x N pixels first; 1 is none. [default: 3 for nfindr, 1 for vca]"
@@ -231,6 +241,7 @@ SECTIONS = {
     "simulate": SimulateSettings,
     "reproduce": ReproduceSettings,
     "info": InfoSettings,
+    "identify": IdentifySettings,
     "endmembers": ExtractionSettings,
     "report": ReportSettings,
 }

@@ -1,0 +1,49 @@
+"""The tables that some runs write beside their maps."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from grca_cli.engine.stages import Outcome, Work
+from grca_cli.formats.tables import csv_bytes
+from grca_cli.model import Role
+
+
+def tables_of(work: Work) -> dict[str, Callable[[Work, Outcome], bytes]]:
+    tables = {"fractions.csv": _fractions} if work.scene.samples else {}
+    return tables | ({"materials.csv": _materials} if any(layer.role == Role.PRESENCE for layer in work.layers) else {})
+
+
+def _materials(work: Work, outcome: Outcome) -> bytes:
+    """`pixels` is the sum of the presence: how many are expected to hold the material."""
+    summary, found = outcome.findings.summary, work.method.describe(outcome.calibration)["found"]
+    rows = [
+        [
+            name,
+            round(pixels),
+            round(summary["mean_fraction"][name], 4),
+            round(found[name]["confidence"], 2),
+            "; ".join(found[name]["look_alikes"]),
+        ]
+        for name, pixels in sorted(summary["presence_pixels"].items(), key=lambda item: -item[1])
+    ]
+    return csv_bytes([["material", "pixels", "mean_fraction", "confidence", "look_alikes"], *rows])
+
+
+def _fractions(work: Work, outcome: Outcome) -> bytes:
+    scene, maps = work.scene, outcome.maps
+    named, headings, columns = {layer.name: layer for layer in work.layers}, ["sample"], []
+    for group in (
+        {"fraction": "{}", "fraction_sd": "{}_sd"},
+        {"residual": "{}"},
+        {"mass_fraction": "{}_mass", "mass_fraction_sd": "{}_mass_sd"},
+    ):
+        if shown := [named[name] for name in group if name in named]:
+            headings += [group[layer.name].format(band) for band in shown[0].bands for layer in shown]
+            values = np.stack([maps.read(layer, scene.grid.whole)[:, 0] for layer in shown], axis=1)
+            columns.append(values.reshape(-1, len(scene.samples)))
+    rows = (
+        [name, *(float(f"{value:.6g}") if value == value else "" for value in row)]
+        for name, row in zip(scene.samples, np.vstack(columns).T.tolist(), strict=True)
+    )
+    return csv_bytes([headings, *rows])
