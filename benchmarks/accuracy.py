@@ -6,6 +6,7 @@ import numpy as np
 
 import grca_cli
 from benchmarks.laboratory import standards
+from benchmarks.minerals import minerals
 from benchmarks.sets import POWDERS, SCENES, Measured, geometric_mean, read_map, rms, save_scene
 from benchmarks.tools import Bench
 from grca_cli.commands.detect import detect_nonlinearity
@@ -108,6 +109,7 @@ def measure(bench: Bench) -> None:
     _errors("Powders", POWDERS, _FOR_POWDERS, data, bench.folder)
     standards(data, bench.folder)
     _errors("A canopy", ("orchard",), _FOR_POWDERS, data, bench.folder)
+    minerals(data, bench.folder)
     _areas(data, bench.folder)
     _false_alarms(data, bench.folder)
     _paper(read_spectra(data / "spectra/paper3_207bands.csv").values, bench.folder)

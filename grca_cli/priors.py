@@ -48,8 +48,12 @@ LEFT_BY_STANDARDS = 0.25  # the share of a method's own variance that they canno
 NAMING_ERROR = 0.03  # the smooth part of what tells a sample from the library's spectrum of its material
 NAMING_LENGTH = 400.0  # nm, over which that stays alike
 NAMING_NOISE = 0.003  # the rough part, at the least
+DOUBTFUL_BAND = 0.02  # the same in bands that the air or the instrument spoils
 NAMING_VARIATION = 0.5  # the weight of the differences that the library shows within its classes
 NAMING_FREEDOM = 40.0  # the number of independent errors that a whole spectrum's residual amounts to
 WORST_MATCH = 0.4  # the share of its features that a spectrum may have unexplained, and still be named
 NAMING_DOUBT = 3.0  # how strongly a misfit holds back the abundance of an unlikely spectrum
 SHARE_SPREAD = 0.4  # of the fraction of a material that is rightly named, over sqrt(f (1 - f))
+
+# `endmembers` without a count
+VARIATION_SHARE = 3e-4  # of a real scene's energy: a weaker component is taken for variation within a material

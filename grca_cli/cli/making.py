@@ -35,11 +35,13 @@ def simulate(config: Path | None, **flags: Any) -> None:
 def endmembers(cube: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
     """Take a library from the cube itself.
 
-    Beside the library go the pixels' positions and a plot of the spectra.
+    Without -n, the count is estimated. Beside the library go the pixels' positions and a plot of the spectra. The
+    options for a library are for that of --name-with.
 
     \b
     Example:
       grca endmembers cube.hdr -n 4 -o library.csv
+      grca endmembers cube.hdr --name-with usgs.sli --group-by first-word --spectra-each 10 -o library.sli
       grca endmembers cube.hdr --regions fields.tif -o library.csv
     """
     settings = options.merged("endmembers", config, flags)

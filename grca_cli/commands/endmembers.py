@@ -1,26 +1,35 @@
 """`endmembers`: take a library from the cube, one tile at a time."""
 
 import logging
+import math
+import re
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from grca_cli.commands.identify import library_for, name_spectra
 from grca_cli.commands.regions import Extracted, region_means
+from grca_cli.compiled.team import Team, open_team
 from grca_cli.engine.tiles import cut_tiles, tile_shape
 from grca_cli.errors import InputError
-from grca_cli.formats.files import cube_files, write_atomically
-from grca_cli.formats.tables import csv_bytes, write_library
+from grca_cli.formats.files import cube_files, library_files, write_atomically
+from grca_cli.formats.tables import csv_bytes, write_envi_library, write_library
 from grca_cli.inputs.opening import open_source
+from grca_cli.inputs.selection import numbered
 from grca_cli.inputs.source import Source
 from grca_cli.inputs.survey import sample_cube
 from grca_cli.maths import extraction
-from grca_cli.model import NOTE, Array, Patch, Paths, Window
+from grca_cli.maths.counting import Count, count_materials
+from grca_cli.model import NOTE, Array, Library, Patch, Paths, Window
 from grca_cli.report import charts
 from grca_cli.settings import LARGEST_DEFAULT_TILE, ExtractionSettings
 from grca_cli.store.folder import make_folder
 
 log = logging.getLogger(__name__)
 _SMOOTHING = {"nfindr": 3, "vca": 1}
+_COUNTED = 8  # materials that the filter of odd pixels allows for, while their number is unknown
+_TILE_VALUES = 2**24
 _MOST_CANDIDATES = 200_000  # beyond which only the outermost are kept
 
 
@@ -35,62 +44,124 @@ class CleanScene:
         return patch.only(self.filter.keeps(patch.spectra)) if patch.count else patch
 
 
+class Outputs(NamedTuple):
+    library: Path
+    positions: Path
+    plot: Path
+    evidence: Path
+
+
 def extract_endmembers(cube: Paths, settings: ExtractionSettings) -> str:
     files = _outputs(cube, settings)
     source, cells = sample_cube(open_source(cube, settings), settings)
-    sample = np.hstack([cell.spectra for cell in cells])
-    if settings.regions:
-        found = region_means(source, settings.regions)
-    else:
-        found = _purest(CleanScene(source, sample, settings.count or 1), sample, settings)
-    for code, message in source.remarks():
+    sample, counted = np.hstack([cell.spectra for cell in cells]), None
+    naming = library_for(source, settings.name_with, settings) if settings.name_with else None
+    with open_team(None) as team:
+        if settings.regions is None and settings.count is None:
+            counted = count_materials(_usual(sample, _COUNTED))
+        if settings.regions:
+            found = region_means(source, settings.regions)
+        else:
+            count = counted.materials if counted else settings.count or 1
+            found = _purest(CleanScene(source, sample, count), sample, count, settings)
+        found, guesses = _named(found, source, *naming, team) if naming else (found, [""] * len(found.names))
+        groups = list(found.spectra.T[..., None])
+        if settings.spectra_each > 1:
+            generator = np.random.default_rng(settings.seed)
+            groups = extraction.bundles(found.spectra, _usual(sample, len(groups)), settings.spectra_each, generator)
+    for code, message in (naming[0] if naming else source).remarks():
         log.log(logging.INFO if code == NOTE else logging.WARNING, message)
 
-    make_folder(files[0].parent)
-    spectra = found.spectra
-    if source.wavelengths is None:  # bands are then matched by their order, so the dropped ones stay, as gaps
-        spectra = np.full((source.info.bands, len(found.names)), np.nan)
-        spectra[list(source.bands)] = found.spectra
-    write_library(files[0], found.names, spectra, source.wavelengths)
-    places = found.places + source.window[:2]
-    a, b, c, d, e, f = source.info.grid.transform or (0,) * 6
-    rows = [
-        [
-            name,
-            row,
-            col,
-            *((a * (col + 0.5) + b * (row + 0.5) + c, d * (col + 0.5) + e * (row + 0.5) + f) if a or b else ("", "")),
-            pixels,
-        ]
-        for name, (row, col), pixels in zip(found.names, places.tolist(), found.pixels, strict=True)
-    ]
-    write_atomically(files[1], csv_bytes([["material", "row", "col", "x", "y", "pixels"], *rows]))
-    write_atomically(
-        files[2], charts.library(charts.Bands.of(source.wavelengths, source.bands), found.names, found.spectra)
-    )
+    make_folder(files.library.parent)
+    _write_library(files.library, source, found.names, groups)
+    rows = _positions(source, found)
+    write_atomically(files.positions, csv_bytes([["material", "row", "col", "x", "y", "pixels"], *rows]))
+    bands = charts.Bands.of(source.wavelengths, source.bands)
+    write_atomically(files.plot, charts.library(bands, found.names, found.spectra))
+    if counted:
+        write_atomically(files.evidence, charts.components(counted.shares[:40], counted.materials, counted.over_noise))
     lines = [
-        f"{name}  row {row:g}, column {col:g}, pixels averaged: {pixels:,}" for name, row, col, _, _, pixels in rows
+        f"{name}  row {row:g}, column {col:g}, pixels averaged: {pixels:,}{guess}"
+        for (name, row, col, _, _, pixels), guess in zip(rows, guesses, strict=True)
     ]
-    return "\n".join([*lines, f"Wrote {', '.join(map(str, files))}"])
+    written = ", ".join(map(str, files if counted else files[:3]))
+    return "\n".join([*(_evidence(counted) if counted else []), *lines, f"Wrote {written}"])
 
 
-def _outputs(cube: Paths, settings: ExtractionSettings) -> list[Path]:
+def _usual(sample: Array, count: int) -> Array:
+    kept = extraction.learn_filter(sample, count).keeps(sample)
+    return sample[:, kept] if kept.any() else sample
+
+
+def _evidence(count: Count) -> list[str]:
+    shares = [f"{share:.2g}" for share in count.shares[: count.materials + 3]]
+    noise = "" if count.over_noise is None else f" {count.over_noise} stand above the noise."
+    return [
+        f"Estimated {count.materials} materials: {count.reason}. Give -n for another count.",
+        f"The components' shares of the energy: {' '.join(shares[: count.materials])} | "
+        f"{' '.join(shares[count.materials :])}.{noise}",
+    ]
+
+
+def _named(
+    found: Extracted, source: Source, shared: Source, library: Library, team: Team
+) -> tuple[Extracted, list[str]]:
+    """A name is taken if it is likelier than not, and the user gave none. Also the likeliest for each, in words."""
+    names, guesses = [], []
+    named = name_spectra(library, found.spectra[np.isin(source.bands, shared.bands)], 3, team)
+    for name, matches in zip(found.names, (each.matches for each in named), strict=True):
+        likely = [
+            match for match in matches if match["probability"] > 0.5 and re.fullmatch(r"(material|region)_\d+", name)
+        ]
+        names.append(max(likely, key=lambda match: match["fraction"])["material"] if likely else name)
+        listed = ", ".join(f"{match['material']} {match['probability']:.2f}" for match in matches)
+        guesses.append(f"; probably {listed}" if matches else "; nothing in the library fits")
+    return found._replace(names=numbered(names)), guesses
+
+
+def _write_library(path: Path, source: Source, materials: list[str], groups: list[Array]) -> None:
+    names = [name for name, group in zip(materials, groups, strict=True) for _ in group.T]
+    spectra = np.hstack(groups)
+    if source.wavelengths is None:  # bands are then matched by their order, so the dropped ones stay, as gaps
+        spectra = np.full((source.info.bands, len(names)), np.nan)
+        spectra[list(source.bands)] = np.hstack(groups)
+    (write_envi_library if path.suffix.lower() == ".sli" else write_library)(path, names, spectra, source.wavelengths)
+
+
+def _positions(source: Source, found: Extracted) -> list[list[Any]]:
+    a, b, c, d, e, f = source.info.grid.transform or (0,) * 6
+    rows = []
+    for name, (row, col), pixels in zip(
+        found.names, (found.places + source.window[:2]).tolist(), found.pixels, strict=True
+    ):
+        x, y = a * (col + 0.5) + b * (row + 0.5) + c, d * (col + 0.5) + e * (row + 0.5) + f
+        rows.append([name, row, col, *((x, y) if a or b else ("", "")), pixels])
+    return rows
+
+
+def _outputs(cube: Paths, settings: ExtractionSettings) -> Outputs:
     library = settings.output
-    if library is None or library.is_dir() or library.suffix.lower() not in (".csv", ".txt"):
-        raise InputError("The library is written as CSV. Name it, as in -o library.csv.")
-    if (settings.count is None) == (settings.regions is None):
-        raise InputError("Give either -n COUNT, for that many endmembers, or --regions RASTER.")
-    files = [library, library.with_name(f"{library.stem}_positions.csv"), library.with_suffix(".png")]
-    for path in (*cube_files(cube), settings.wavelength_file):
-        if path and path.resolve() in [file.resolve() for file in files]:
+    if library is None or library.is_dir() or library.suffix.lower() not in (".csv", ".txt", ".sli"):
+        raise InputError("The library is written as CSV or for ENVI. Name it, as in -o library.csv or -o library.sli.")
+    if settings.count and settings.regions:
+        raise InputError("Give either -n COUNT, for that many endmembers, or --regions FILE.")
+    beside = (library.with_name(library.stem + end) for end in ("_positions.csv", ".png", "_count.png"))
+    files, own = (
+        Outputs(library, *beside),
+        [library, *[library.with_suffix(".hdr")] * (library.suffix.lower() == ".sli")],
+    )
+    for path in (*cube_files(cube), *library_files(settings.name_with), settings.wavelength_file):
+        if path and path.resolve() in [file.resolve() for file in (*files, *own)]:
             raise InputError(f"{path} is an input, and would be replaced. Choose another -o.")
-    if library.exists() and library.stat().st_size and not (settings.overwrite or files[1].exists()):
-        raise InputError(f"{library} exists, and grca did not write it. Choose another -o, or use --overwrite.")
+    for path in own:
+        if path.exists() and path.stat().st_size and not (settings.overwrite or files.positions.exists()):
+            raise InputError(f"{path} exists, and grca did not write it. Choose another -o, or use --overwrite.")
     return files
 
 
-def _purest(scene: CleanScene, sample: Array, settings: ExtractionSettings) -> Extracted:
-    count, side, grid = settings.count or 1, settings.smoothing or _SMOOTHING[settings.method], scene.source.grid
+def _purest(scene: CleanScene, sample: Array, count: int, settings: ExtractionSettings) -> Extracted:
+    usual = _SMOOTHING[settings.method] if not scene.source.samples and extraction.neighbours_agree(sample) else 1
+    side, grid = settings.smoothing or usual, scene.source.grid
     kept = scene.filter.keeps(sample)
     space = extraction.learn_subspace(sample[:, kept], count) if kept.any() else None
     if space is None or space.rank < count:
@@ -100,7 +171,8 @@ def _purest(scene: CleanScene, sample: Array, settings: ExtractionSettings) -> E
         )
     generator = np.random.default_rng(settings.seed)
     points, places = np.zeros((count, 0)), np.zeros((0, 2), int)
-    for tile in cut_tiles(grid, tile_shape(grid, LARGEST_DEFAULT_TILE), side // 2):
+    tile_size = min(LARGEST_DEFAULT_TILE, math.isqrt(_TILE_VALUES // len(sample)) // 16 * 16)
+    for tile in cut_tiles(grid, tile_shape(grid, tile_size), side // 2):
         patch, core = scene.read(tile.window), tile.core.within(tile.window).slices
         dense = np.zeros((count, *patch.valid.shape))
         dense[:, patch.valid] = extraction.coordinates(space, patch.spectra, settings.method)

@@ -16,6 +16,7 @@ from grca_cli.simulation.trials import fit_with_all
 
 _FEWEST_BANDS = 20  # in which a smooth misfit can be told from noise
 _NEGLIGIBLE = 1e-3  # of the signal: a residual under it is rounding, whatever its shape
+_HARMFUL_NOISE = 0.05  # of the signal
 _FAR = 5.0  # times the median
 _PLAINLY_MISSED = 0.15  # of a pixel's shape
 _CLOUD_REFLECTANCE = 0.3
@@ -120,7 +121,8 @@ class Symptoms:
         darkest, brightest = np.quantile(self.spectra[visible], [0.1, 0.9], axis=0)
         library = np.median(self.method.library.members[visible], axis=0)
         unexplained = (self._missed_shape > _PLAINLY_MISSED) | ((darkest > 1.5 * library.max()) & (self._missed > 0))
-        return np.asarray((darkest > _CLOUD_REFLECTANCE) & (darkest > 0.7 * brightest) & unexplained)
+        white = (darkest > max(_CLOUD_REFLECTANCE, 1.5 * np.median(library))) & (darkest > 0.7 * brightest)
+        return np.asarray(white & unexplained)
 
     @cached_property
     def spoilt_bands(self) -> Array:
@@ -136,7 +138,7 @@ class Symptoms:
         return np.asarray(
             dead
             | (
-                (noise > _FAR * max(np.median(noise), self._floor))
+                (noise > max(_FAR * np.median(noise), _HARMFUL_NOISE * np.median(seen)))
                 & (noise > 2 * np.median(residual))
                 & (residual > 0.5 * noise)
             )

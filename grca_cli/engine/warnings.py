@@ -6,6 +6,7 @@ import numpy as np
 
 from grca_cli.engine.symptoms import Symptoms
 from grca_cli.maths.residuals import angles_to_others
+from grca_cli.methods import lookup
 from grca_cli.methods.base import Method
 from grca_cli.model import Notice, Scene, Verdict
 from grca_cli.wording import band_ranges, some
@@ -103,6 +104,11 @@ def _uncertain(symptoms: Symptoms) -> str | None:
     if symptoms.expected_error <= _LARGE_ERROR:
         return None
     method, ways = symptoms.method, []
+    if lookup(method.settings.method).screens:
+        return (
+            "Much of the scene has no features that name one material. See the confidence of each in materials.csv. "
+            "With --material, keep those that can occur here, and use --method adaptive."
+        )
     if method.library.spare_spectra and (better := _better_method(method)):
         ways.append(f"use {better}")
     if len(method.names) > 2:

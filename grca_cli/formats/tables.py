@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from grca_cli.errors import InputError
 from grca_cli.formats.cells import FORMULA_STARTS
 from grca_cli.formats.files import write_atomically
 from grca_cli.formats.libraries import read_spectra
+from grca_cli.formats.rasters.envi import stored_name
 from grca_cli.model import Array
 
 
@@ -47,3 +49,19 @@ def read_band_values(path: Path) -> Array:
     if np.isnan(values).any():
         raise InputError(f"{path} has no number for band {np.isnan(values).argmax() + 1}. Give one for each band.")
     return values[:, 0]
+
+
+def write_envi_library(path: Path, names: Sequence[str], spectra: Array, wavelengths: Array | None) -> None:
+    """The same as NAME.sli and NAME.hdr."""
+    from spectral.io.envi import SpectralLibrary
+
+    header: dict[str, Any] = {
+        "spectra names": [stored_name(name, "envi") for name in names],
+        "reflectance scale factor": 1,
+    }
+    if wavelengths is not None:
+        header |= {"wavelength": wavelengths.tolist(), "wavelength units": "Nanometers"}
+    with TemporaryDirectory(dir=path.parent, prefix=".grca-") as folder:
+        SpectralLibrary(spectra.T, header).save(f"{folder}/library")
+        write_atomically(path, Path(folder, "library.sli").read_bytes())
+        write_atomically(path.with_suffix(".hdr"), Path(folder, "library.hdr").read_bytes())

@@ -16,6 +16,7 @@ from grca_cli.wording import band_ranges, some
 CELL = 48
 SAMPLE_PIXELS = 16 * CELL * CELL
 MOST_PATCHES = 256
+_MOST_VALUES = 16_000_000
 _PATCHY_SHARE = 0.05
 _TYPICAL_PIXELS = 400
 _DEAD_SHARE = 0.9
@@ -72,6 +73,7 @@ class Survey:
 
 def survey_cube(source: Source, wanted: int = SAMPLE_PIXELS) -> tuple[Source, Survey]:
     """The source without the bands that hold nothing, and what was seen."""
+    wanted = min(wanted, _MOST_VALUES // len(source.bands))
     cells: list[Stored] = []
     blank: list[Stored] = []
     places, missing, count, visited = [], np.zeros(len(source.bands), int), 0, 0

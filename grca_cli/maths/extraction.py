@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from grca_cli.compiled.team import Team
+from grca_cli.maths.active_set import solve_linear
+from grca_cli.maths.clusters import group_means, k_means
 from grca_cli.maths.outliers import Screen, learn_screen
 from grca_cli.model import Array
 
 _BRIGHTEST = 1.5  # reflectance
 _STARTS = 8
 _DIRECTIONS = 2048
+_MOST_BANDS = 500
+_PURE, _FEWEST_PURE = 0.85, 3
 
 
 class Subspace(NamedTuple):
@@ -20,7 +24,7 @@ class Subspace(NamedTuple):
     centred: Array  # (count - 1, bands): principal directions
     uncentred: Array  # (count, bands)
     noisy: bool  # below the signal-to-noise ratio at which VCA projects through the origin
-    rank: int
+    rank: int  # at most the count
 
 
 class Filter(NamedTuple):
@@ -39,28 +43,35 @@ class Filter(NamedTuple):
         return np.asarray(kept & ~saturated)
 
 
-def _axes(moment: Array) -> tuple[Array, Array]:
-    values, vectors = np.linalg.eigh(moment)
-    return np.maximum(values[::-1], 0), vectors.T[::-1]
+def _axes(points: Array, count: int) -> tuple[Array, Array]:
+    """The leading eigenvalues of the second moment, and its eigenvectors as rows."""
+    frame = None
+    if len(points) > _MOST_BANDS:  # a few steps of subspace iteration find where they lie
+        frame = np.random.default_rng(0).standard_normal((len(points), count + 20))
+        for _ in range(4):
+            frame = np.linalg.qr(points @ (points.T @ frame))[0]
+        points = frame.T @ points
+    values, vectors = np.linalg.eigh(points @ points.T / max(1, points.shape[1]))
+    return np.maximum(values[::-1], 0)[:count], (vectors if frame is None else frame @ vectors).T[::-1][:count]
 
 
 def learn_filter(sample: Array, count: int) -> Filter:
     energy = np.einsum("bp,bp->p", sample, sample, dtype=np.float64)
     bright = float(np.quantile(energy[energy > 0], 0.9, method="lower")) if energy.any() else 0.0
     usual = sample[:, energy <= 4 * bright].astype(np.float64)
-    leading = _axes(usual @ usual.T)[1][: 2 * count].T
+    leading = _axes(usual, 2 * count)[1].T
     level = (bright / len(sample)) ** 0.5
     return Filter(learn_screen(leading, np.full((len(sample), 1), level), sample, Team()), level)
 
 
 def learn_subspace(sample: Array, count: int) -> Subspace:
     spectra = sample.astype(np.float64)
-    mean, moment = spectra.mean(axis=1), spectra @ spectra.T / spectra.shape[1]
-    powers, uncentred = _axes(moment)
-    signal, noise = powers[:count].sum() - count / len(mean) * powers.sum(), powers[count:].sum()
-    noisy = bool(signal < noise * count * 10**1.5)
+    mean, total = spectra.mean(axis=1), np.einsum("bp,bp->", spectra, spectra) / spectra.shape[1]
+    powers, uncentred = _axes(spectra, count)
+    noisy = bool(powers.sum() - count / len(mean) * total < (total - powers.sum()) * count * 10**1.5)
     rank = int((powers > 1e-12 * powers[0]).sum())  # float32 rounds at about 1e-15 of the power
-    return Subspace(mean, _axes(moment - np.outer(mean, mean))[1][: count - 1], uncentred[:count], noisy, rank)
+    spectra -= mean[:, None]
+    return Subspace(mean, _axes(spectra, count - 1)[1], uncentred, noisy, rank)
 
 
 def coordinates(space: Subspace, spectra: Array, method: str) -> Array:
@@ -122,3 +133,20 @@ def box_sums(values: Array, side: int) -> Array:
     padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(before, side - 1 - before)] * 2)
     strips = sum(padded[..., shift : shift + rows, :] for shift in range(side))
     return np.asarray(sum(np.asarray(strips)[..., shift : shift + cols] for shift in range(side)))
+
+
+def bundles(endmembers: Array, sample: Array, each: int, generator: np.random.Generator) -> list[Array]:
+    """For each endmember, itself and the means of groups of the pixels that hold little else: (bands, up to `each`)."""
+    amounts = solve_linear(endmembers, sample, True, Team())[0]
+    found = []
+    for endmember, purity in zip(endmembers.T, amounts, strict=True):
+        pure = sample.T[purity >= min(_PURE, np.sort(purity)[-_FEWEST_PURE:][0])]
+        found.append(np.column_stack([endmember, group_means(pure, k_means(pure, each - 1, generator)).T]))
+    return found
+
+
+def neighbours_agree(sample: Array) -> bool:
+    """Whether pixels that follow each other are more alike than others. If not, averaging them only mixes them."""
+    some = sample[:: -(-len(sample) // 32)].astype(np.float64)
+    near, far = (np.median(abs(some - np.roll(some, step, axis=1)).sum(axis=0)) for step in (1, some.shape[1] // 2))
+    return bool(near < 0.9 * far)

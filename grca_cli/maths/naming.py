@@ -16,6 +16,9 @@ from grca_cli.maths.active_set import solve_each
 from grca_cli.maths.beam import search
 from grca_cli.model import Array, Library, Notice
 
+# Where instruments are weak, and where a correction for oxygen, water or carbon dioxide leaves false features. In nm.
+_ENDS = (0, 430), (2440, 2550)
+_GASES = (755, 770), (930, 960), (1115, 1150), (1315, 1470), (1780, 1975), (2000, 2020), (2050, 2070)
 _BIN = 7.0  # nm: finer bands are averaged to about this
 _FEWEST_BANDS = 20  # in which features show
 _MOST_COMPARED = 12  # spectra of one class, from which its variation is learnt
@@ -124,6 +127,7 @@ class Namer:
             np.exp(-(distance**2) / 2) + 0.03 * np.exp(-distance) + 1
         )
         covariance += np.diag(np.maximum(self.noise**2 * self._binning.max(axis=1), priors.NAMING_NOISE**2))
+        covariance += np.diag(priors.DOUBTFUL_BAND**2 * self._doubtful(along))
         covariance += priors.NAMING_VARIATION * _variation(self._bent(members, look), self.library.labels, covariance)
         bands = along > look.start
         whitener = np.linalg.inv(np.linalg.cholesky(covariance[bands][:, bands])) @ np.eye(len(along))[bands]
@@ -131,6 +135,12 @@ class Namer:
         raised *= np.sqrt(members.clip(1e-6).mean(axis=0) / raised.mean(axis=0))
         design = (whitener @ self._bent(raised, look)).astype(np.float32)
         return View(look, whitener, design, min(priors.NAMING_FREEDOM, bands.sum() / 2))
+
+    def _doubtful(self, along: Array) -> Array:
+        """Spectra that lack the water band at 1380 nm were taken through the air."""
+        ranges = _ENDS if (abs(along - 1380) < 15).any() else _ENDS + _GASES
+        inside = np.any([(low < along) & (along < high) for low, high in ranges], axis=0)
+        return np.asarray(inside & (self.library.wavelengths is not None))
 
     def picked(self, materials: Array) -> "Namer":
         """For these materials alone, with what all of them showed of the errors."""

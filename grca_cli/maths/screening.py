@@ -13,6 +13,7 @@ _GROUPS, _WIDTH, _ROUNDS = 128, 16, 4
 _SHORTLIST, MOST_FOUND = 80, 40
 _PUREST = 3  # groups, on which a material's name is judged
 _ALIKE = 0.1
+_COMMON = 0.02  # of the scene
 _RAREST, _FOUND = 0.003, 0.4  # probabilities
 
 
@@ -35,10 +36,13 @@ def screen_library(namer: Namer, spectra: Array, generator: np.random.Generator,
         shares = (chances.mean(axis=0) + _RAREST) / np.bincount(labels)
         matches = short.match(typical, _WIDTH // 2, team, shares[labels] / shares[labels].sum())
         chances = matches.classes
-    found = np.argsort(-np.bincount(groups) @ chances, kind="stable")
-    found = found[(chances[:, found].max(axis=0) > _FOUND) | (found == found[0])][:MOST_FOUND]
-    fractions = amounts(short.library, typical, matches).by_material(short.library)
+    fractions, sizes = amounts(short.library, typical, matches).by_material(short.library), np.bincount(groups)
     fractions /= np.maximum(fractions.sum(axis=0), 1e-30)
+    # A material with no features has no likely name, but without its best guess others would take its share.
+    covers = fractions @ sizes / sizes.sum()
+    wanted = (chances.max(axis=0) > _FOUND) | (covers >= min(_COMMON, covers.max()))
+    found = np.argsort(-sizes @ chances, kind="stable")
+    found = found[wanted[found]][:MOST_FOUND]
     confidence, look_alikes = [], []
     for material in found:
         purest = np.argsort(-fractions[material] * chances[:, material], kind="stable")[:_PUREST]

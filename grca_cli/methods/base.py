@@ -21,6 +21,7 @@ from grca_cli.maths.noise import (
 from grca_cli.model import Array, Arrays, Layer, Library, Notice, Patch, Role
 from grca_cli.settings import UnmixSettings
 
+_FEWEST_SPARE = 10  # spectra, under which a library shows too little of its variation, and a smooth error stands in
 Pause: TypeAlias = Callable[[float, Callable[[], Arrays]], None]
 
 
@@ -108,7 +109,8 @@ class Method(ABC, Generic[Learnt]):
         self.library, self.settings, self.band_noise = library, settings, band_noise
         self.names, self.endmembers = library.names, library.endmembers
         self.notices: list[Notice] = []
-        self.correlated = settings.noise_model in self.smooth_under and leaves_spare_bands(self.explained())
+        thin = settings.noise_model == "library" and library.spare_spectra < _FEWEST_SPARE
+        self.correlated = (thin or settings.noise_model in self.smooth_under) and leaves_spare_bands(self.explained())
         if settings.noise_model == "library" and not library.spare_spectra:
             raise InputError(
                 "--noise-model library needs several spectra for a class, and each has one. Group them with "

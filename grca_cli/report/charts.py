@@ -95,3 +95,18 @@ def convergence(trace: Array, spatial_name: str, burn_in: int, rhat: Array, effe
         draws.hist(effective_draws.ravel(), bins=30, range=(0, max(1, effective_draws.max())))
         draws.set(xlabel="effective sample size", ylabel="traced abundances")
         return png(figure)
+
+
+def components(shares: Array, count: int, over_noise: int | None) -> bytes:
+    with canvas(_WIDTH, 3.0) as figure:
+        axes, numbers = figure.subplots(), np.arange(1, len(shares) + 1)
+        ends = {
+            "materials": count,
+            "variation": max(count, len(shares) if over_noise is None else over_noise),
+            "noise": len(shares),
+        }
+        for (label, end), start in zip(ends.items(), [0, *ends.values()], strict=False):
+            axes.plot(numbers[start:end], np.log10(np.maximum(shares[start:end], 1e-12)), "o", label=label)
+        axes.set(xlabel="principal component", ylabel="log10 of its share of the energy")
+        axes.legend()
+        return png(figure)

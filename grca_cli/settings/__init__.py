@@ -212,7 +212,10 @@ class ExtractionSettings(Quiet, Replace, CubeSettings, LibrarySettings, Seed, Ou
     spectra_each: int = setting(1, parse.whole(1, 200), "N", "Give each material this many spectra, for adaptive.")
     method: str = setting("nfindr", parse.choice("nfindr", "vca"), "nfindr|vca", "How to find them.")
     smoothing: int | None = setting(
-        None, parse.whole(1, 15), "N", "Average N x N pixels first; 1 is none. [default: 3 for nfindr, 1 for vca]"
+        None,
+        parse.whole(1, 15),
+        "N",
+        "Average N x N pixels first; 1 is none. [default: 3 for nfindr where neighbours agree, else 1]",
     )
     regions: Path | None = setting(None, parse.path, "RASTER", "Take the mean of each labelled region instead.")
 
