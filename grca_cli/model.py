@@ -188,8 +188,10 @@ class Library:
     def of(cls, names: Sequence[str], members: Array, labels: Array, wavelengths: Array | None = None) -> Library:
         import numpy as np
 
-        means = [members[:, labels == label].mean(axis=1) for label in range(len(names))]
-        return cls(tuple(names), np.column_stack(means), np.ascontiguousarray(members), labels, wavelengths)
+        means = members = np.ascontiguousarray(members)
+        if not np.array_equal(labels, np.arange(len(names))):
+            means = np.column_stack([members[:, labels == label].mean(axis=1) for label in range(len(names))])
+        return cls(tuple(names), means, members, labels, wavelengths)
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from grca_cli.store.folder import make_folder
 log = logging.getLogger(__name__)
 _SMOOTHING = {"nfindr": 3, "vca": 1}
 _COUNTED = 8  # materials that the filter of odd pixels allows for, while their number is unknown
+_SHRUNK = 0.8  # endmembers that averaging draws so far together are mixtures
 _TILE_VALUES = 2**24
 _MOST_CANDIDATES = 200_000  # beyond which only the outermost are kept
 
@@ -160,8 +161,6 @@ def _outputs(cube: Paths, settings: ExtractionSettings) -> Outputs:
 
 
 def _purest(scene: CleanScene, sample: Array, count: int, settings: ExtractionSettings) -> Extracted:
-    usual = _SMOOTHING[settings.method] if not scene.source.samples and extraction.neighbours_agree(sample) else 1
-    side, grid = settings.smoothing or usual, scene.source.grid
     kept = scene.filter.keeps(sample)
     space = extraction.learn_subspace(sample[:, kept], count) if kept.any() else None
     if space is None or space.rank < count:
@@ -169,9 +168,18 @@ def _purest(scene: CleanScene, sample: Array, count: int, settings: ExtractionSe
             f"The pixels of {scene.source.info.path} have rank {space.rank if space else 0}, so they cannot hold "
             f"{count} endmembers. Give a smaller -n."
         )
-    generator = np.random.default_rng(settings.seed)
+    side = settings.smoothing or (1 if scene.source.samples else _SMOOTHING[settings.method])
+    found = _vertices(scene, space, side, settings)
+    if side > 1 and count > 1 and not settings.smoothing and not extraction.neighbours_agree(sample):
+        single = _vertices(scene, space, 1, settings)
+        return single if space.extent(found.spectra) < _SHRUNK * space.extent(single.spectra) else found
+    return found
+
+
+def _vertices(scene: CleanScene, space: extraction.Subspace, side: int, settings: ExtractionSettings) -> Extracted:
+    count, grid, generator = len(space.uncentred), scene.source.grid, np.random.default_rng(settings.seed)
     points, places = np.zeros((count, 0)), np.zeros((0, 2), int)
-    tile_size = min(LARGEST_DEFAULT_TILE, math.isqrt(_TILE_VALUES // len(sample)) // 16 * 16)
+    tile_size = min(LARGEST_DEFAULT_TILE, math.isqrt(_TILE_VALUES // len(space.mean)) // 16 * 16)
     for tile in cut_tiles(grid, tile_shape(grid, tile_size), side // 2):
         patch, core = scene.read(tile.window), tile.core.within(tile.window).slices
         dense = np.zeros((count, *patch.valid.shape))

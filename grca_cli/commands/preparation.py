@@ -54,6 +54,7 @@ def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Pr
             f"next to nothing. Such shade has no defined abundance in {settings.method}. Leave it out with --material, "
             f"or use a method whose abundances sum to 1: {some(name for name in METHODS if METHODS[name].sums_to_one)}."
         )
+    del files  # a whole library's are large, and so is the search through it
     if lender and entry.screens and set(lender.run.materials) <= set(names := inputs.library.names):
         inputs = inputs._replace(library=inputs.library.picked(np.array(list(map(names.index, lender.run.materials)))))
     if lender:

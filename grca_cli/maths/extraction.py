@@ -26,6 +26,11 @@ class Subspace(NamedTuple):
     noisy: bool  # below the signal-to-noise ratio at which VCA projects through the origin
     rank: int  # at most the count
 
+    def extent(self, spectra: Array) -> float:
+        """The side of a cube with the volume that the simplex of these spectra spans."""
+        edges = self.centred @ (spectra[:, 1:] - spectra[:, :1])
+        return float(np.exp(np.linalg.slogdet(edges)[1] / len(edges)))
+
 
 class Filter(NamedTuple):
     """A rare material is unlike the rest too, so an odd pixel is passed over only if it is also white or impossible."""

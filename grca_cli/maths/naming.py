@@ -36,6 +36,10 @@ class Look(NamedTuple):
     error: float  # the smooth error, as a share of the prior's
     start: float = 0.0  # nm
 
+    def bent(self, reflectance: Array) -> Array:
+        """Either way, the slope is near 1 at a reflectance of 0.35."""
+        return np.asarray(0.35 * np.log(reflectance + 0.03) if self.logarithmic else 1.2 * np.sqrt(reflectance + 0.01))
+
 
 # Beyond 1400 nm lie the features of hydroxyl, water and carbonate, which a trace of iron cannot drown.
 _LOOKS = Look(1.0, False, 1.0), Look(2.0, True, 1.0), Look(0.5, False, 0.3), Look(0.5, False, 1.0, 1400.0)
@@ -106,10 +110,8 @@ class Namer:
         bins = np.unique(positions(self.library) // _BIN, return_inverse=True)[1]
         return np.asarray((bins == np.arange(bins.max() + 1)[:, None]) / np.bincount(bins)[:, None])
 
-    def _bent(self, spectra: Array, look: Look) -> Array:
-        """Either way, the slope is near 1 at a reflectance of 0.35."""
-        binned = (self._binning @ spectra).clip(0)
-        return np.asarray(0.35 * np.log(binned + 0.03) if look.logarithmic else 1.2 * np.sqrt(binned + 0.01))
+    def _binned(self, spectra: Array) -> Array:
+        return np.asarray((self._binning @ spectra).clip(1e-6))
 
     @cached_property
     def views(self) -> list[View]:
@@ -122,18 +124,18 @@ class Namer:
         return [self._view(look, along) for look in suited]
 
     def _view(self, look: Look, along: Array) -> View:
-        members, distance = self.library.members, abs(along - along[:, None]) / priors.NAMING_LENGTH
+        members, distance = self._binned(self.library.members), abs(along - along[:, None]) / priors.NAMING_LENGTH
         covariance = (look.error * priors.NAMING_ERROR) ** 2 * (
             np.exp(-(distance**2) / 2) + 0.03 * np.exp(-distance) + 1
         )
         covariance += np.diag(np.maximum(self.noise**2 * self._binning.max(axis=1), priors.NAMING_NOISE**2))
         covariance += np.diag(priors.DOUBTFUL_BAND**2 * self._doubtful(along))
-        covariance += priors.NAMING_VARIATION * _variation(self._bent(members, look), self.library.labels, covariance)
+        covariance += priors.NAMING_VARIATION * _variation(look.bent(members), self.library.labels, covariance)
         bands = along > look.start
         whitener = np.linalg.inv(np.linalg.cholesky(covariance[bands][:, bands])) @ np.eye(len(along))[bands]
-        raised = members.clip(1e-6) ** look.power
-        raised *= np.sqrt(members.clip(1e-6).mean(axis=0) / raised.mean(axis=0))
-        design = (whitener @ self._bent(raised, look)).astype(np.float32)
+        raised = members**look.power
+        raised *= np.sqrt(members.mean(axis=0) / raised.mean(axis=0))
+        design = (whitener @ look.bent(raised)).astype(np.float32)
         return View(look, whitener, design, min(priors.NAMING_FREEDOM, bands.sum() / 2))
 
     def _doubtful(self, along: Array) -> Array:
@@ -152,7 +154,7 @@ class Namer:
     def features(self, spectra: Array) -> Array:
         """Rows that lie close where spectra have the same features, whatever their brightness."""
         view = self.views[0]
-        white = (view.whitener @ self._bent(spectra, view.look)).T.astype(np.float32)
+        white = (view.whitener @ view.look.bent(self._binned(spectra))).T.astype(np.float32)
         white = white @ np.linalg.eigh(white.T @ white)[1][:, -_FEATURES:]
         return np.asarray(white / np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-30))
 
@@ -172,7 +174,7 @@ class Namer:
         shape = int(np.clip(len(view.design) // 2, 1, _MOST_MEMBERS)), width
 
         def weigh(pixels: slice) -> Matches:
-            bent = self._bent(spectra[:, pixels], view.look)
+            bent = view.look.bent(self._binned(spectra[:, pixels]))
             white = (view.whitener @ bent).astype(np.float32)
             energies = (white**2).sum(axis=0)
             sets = search(gram, white.T @ view.design, energies, odds ** (-2 / view.freedom), shape)

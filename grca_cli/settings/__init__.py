@@ -215,7 +215,7 @@ class ExtractionSettings(Quiet, Replace, CubeSettings, LibrarySettings, Seed, Ou
         None,
         parse.whole(1, 15),
         "N",
-        "Average N x N pixels first; 1 is none. [default: 3 for nfindr where neighbours agree, else 1]",
+        "Average N x N pixels first; 1 is none. [default: 3 for nfindr, unless that mixes them; else 1]",
     )
     regions: Path | None = setting(None, parse.path, "RASTER", "Take the mean of each labelled region instead.")
 
