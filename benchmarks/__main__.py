@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-PARTS = ("sampler", "solvers", "scale", "accuracy", "priors")
+PARTS = ("sampler", "solvers", "scale", "accuracy", "priors", "areas")
 
 
 @click.command()

@@ -13,6 +13,10 @@ class InputError(GrcaError):
     exit_code = 2
 
 
+class NoValidData(InputError):
+    """A cube can be read, but no band or no pixel is left."""
+
+
 class Unfinished(GrcaError):
     """The same command, run again, will carry on."""
 

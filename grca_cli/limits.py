@@ -16,4 +16,6 @@ VRT_SOURCES = 5_000
 UNPACKED_RATIO = 200  # of an archive or a gzipped file to its packed size; real ones stay under 10
 ALWAYS_UNPACKED_BYTES = 2**27
 LIBRARY_VALUES = 50_000_000
+ZONES = 200_000  # features of a vector file, or labels of a raster
+GEOJSON_BYTES = 256 * 2**20
 WHOLE_FILE_BYTES = 4 * 2**30  # of an array that its format cannot give by window

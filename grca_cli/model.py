@@ -93,6 +93,23 @@ class Window(NamedTuple):
                 yield Window(row, col, side, width or side).clipped(self)
 
 
+class Cover(NamedTuple):
+    """The pixels of a window that some zones hold, zone after zone."""
+
+    zones: Array  # each once
+    starts: Array  # of each zone's part of `pixels`
+    pixels: Array | slice  # counted row by row
+    shares: Array | float = 1.0  # of each pixel
+
+    @classmethod
+    def of(cls, zones: Array, pixels: Array, shares: Array | float = 1.0) -> Cover:
+        """From the zone of each pixel, in ascending order."""
+        import numpy as np
+
+        starts = np.flatnonzero(np.diff(zones, prepend=-1))
+        return cls(zones[starts], starts, pixels, shares)
+
+
 @dataclass(frozen=True)
 class Grid:
     """Where pixels lie. `transform` is (a, b, c, d, e, f) in rasterio's order, and `crs` is WKT."""

@@ -30,6 +30,9 @@ MISFIT_WIDENING = 3.0  # the error that hides in the fractions, over what the li
 # The verdict
 HIDDEN_IN_FRACTIONS = 1.5  # the same, for a method that takes its library as exact
 
+# `areas`
+SHARED_ERROR = 0.6  # of the variance of a pixel's error, what it has in common with pixels of like fractions
+
 # `bundles`
 CLOUD_DIMENSIONS = 20
 CLOUD_SHADE = 0.2  # the standard deviation of a pixel's brightness

@@ -15,8 +15,8 @@ from grca_cli.cli.streams import open_streams, say, say_json
 def evaluate(run: Path, config: Path | None, **flags: Any) -> None:
     """Score a run, against the truth if there is one.
 
-    RE always; RNMSE with --truth; detection rates with --truth-energy. With --classes, the same for each class or
-    zone, and each material's area in it.
+    RE always; RNMSE, bias and cover with --truth; detection rates with --truth-energy. With --classes, the same for
+    each class or zone, and each material's area in it.
 
     \b
     Example:
@@ -32,6 +32,30 @@ def evaluate(run: Path, config: Path | None, **flags: Any) -> None:
         say_json(scores)
     else:
         click.echo("\n\n".join(table.text() for table in score_tables(scores)))
+
+
+@click.command()
+@click.argument("run", type=options.PATH, nargs=-1, required=True)
+@options.flags("areas")
+def areas(run: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
+    """Tabulate each material's area in each zone, with a 90% interval.
+
+    RUN is a run, or the folder of a batch. The table is CSV, and goes to standard output without -o.
+
+    \b
+    Example:
+      grca areas season --zones districts.gpkg --zone-field name -o areas.csv
+      grca areas run --reference plots.gpkg
+    """
+    settings = options.merged("areas", config, flags)
+    open_streams(settings.quiet)
+    from grca_cli.commands.areas import tabulate_areas
+
+    table = tabulate_areas(run, settings)
+    if settings.output:
+        say(str(settings.output))
+    else:
+        click.echo(table, nl=False)
 
 
 @click.command()

@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
-from grca_cli.cli.inspecting import evaluate, identify, info, report
+from grca_cli.cli.inspecting import areas, evaluate, identify, info, report
 from grca_cli.cli.making import endmembers, reproduce, simulate
 from grca_cli.cli.signals import end_at_signals
 from grca_cli.cli.streams import say_why_it_ended
-from grca_cli.cli.unmixing import compare, detect, unmix
+from grca_cli.cli.unmixing import batch, compare, detect, unmix
 from grca_cli.errors import GrcaError
 from grca_cli.version import VERSION
 
@@ -48,7 +48,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[unmix, compare, detect, evaluate, report, info, identify, endmembers, simulate, reproduce],
+    commands=[unmix, batch, compare, detect, areas, evaluate, report, info, identify, endmembers, simulate, reproduce],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(VERSION, prog_name="grca")

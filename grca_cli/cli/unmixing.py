@@ -49,6 +49,29 @@ def unmix(cube: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
 
 
 @click.command()
+@click.argument("cube", type=options.PATH, nargs=-1, required=True)
+@options.flags("unmix")
+def batch(cube: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
+    """Unmix many cubes, each into DIR/NAME, and sum them up by date.
+
+    It takes every option of `unmix`, and goes on past a scene that fails. Run again, it does only what is new. In
+    --mask, {} stands for each cube's name.
+
+    \b
+    Example:
+      grca batch scenes/*.tif -e library.csv --method auto --calibration clear_day -o season
+    """
+    from grca_cli.commands.batch import unmix_batch
+
+    settings = unmix_settings(options.read_file(config).get("unmix", {}), options.given("unmix", flags))
+    open_streams(settings.quiet)
+    with running_clock(settings) as clock:
+        outcome = unmix_batch(cube, settings, clock)
+    say(outcome.describe())
+    outcome.raise_for_status()
+
+
+@click.command()
 @click.argument("sources", metavar="RUN|CUBE...", type=options.PATH, nargs=-1, required=True)
 @options.flags("detect", "unmix")
 def detect(sources: tuple[Path, ...], config: Path | None, **flags: Any) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from grca_cli.engine.stages import Outcome
 from grca_cli.errors import InputError
+from grca_cli.inputs.opening import fill_values, with_offset
 from grca_cli.inputs.source import Source
 from grca_cli.maths.weights import Weights
 from grca_cli.model import Arrays, Library
@@ -44,7 +45,24 @@ class Lender(NamedTuple):
         scale = settings.scale or (None if source.info.scale else self.run.record.inputs["scale"])
         return replace(settings, noise_model=theirs["noise_model"], scale=scale)
 
-    def narrowed(self, source: Source) -> Source:
+    def _shifted(self, source: Source, settings: UnmixSettings) -> Source:
+        """With its offset, where the cube states none and is stored alike. Sentinel-2's changed in 2022, so a
+        delivery's own word stands, even for none."""
+        info, inputs, given = source.info, self.run.record.inputs, self.run.settings.get("offset")
+        offset = inputs.get("offset") if given is None else given
+        alike = not info.scale or (given is not None and info.format == inputs["format"])
+        if (
+            settings.offset is not None
+            or info.offsets is not None
+            or not (alike and isinstance(offset, float) and offset)
+        ):
+            return source
+        info = with_offset(info, offset)
+        message = f"{info.path} states no offset: taken as {offset:g}, as in {self.run.path}. --offset 0 takes none."
+        return replace(source, info=info, fill=fill_values(info, source.nodata)).noting("offset_borrowed", message)
+
+    def narrowed(self, source: Source, settings: UnmixSettings) -> Source:
+        source = self._shifted(source, settings)
         inputs, wavelengths = self.run.record.inputs, source.info.wavelengths
         known = wavelengths is not None and inputs["wavelengths_nm"] is not None
         if source.info.bands != inputs["bands"] or (

@@ -61,7 +61,7 @@ def extract_endmembers(cube: Paths, settings: ExtractionSettings) -> str:
         if settings.regions is None and settings.count is None:
             counted = count_materials(_usual(sample, _COUNTED))
         if settings.regions:
-            found = region_means(source, settings.regions)
+            found = region_means(source, settings.regions, settings)
         else:
             count = counted.materials if counted else settings.count or 1
             found = _purest(CleanScene(source, sample, count), sample, count, settings)

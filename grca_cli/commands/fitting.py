@@ -46,7 +46,9 @@ def carry_out(request: Request, prepared: Prepared, held: Held, clock: Clock, te
         prepared = prepared._replace(work=replace(prepared.work, square=True))
     manifest, started = _manifest(request, prepared, earlier), time.perf_counter()
     store = FolderStore(
-        folder, identity.stamp(manifest.identity), identity.Watch(request.files, request.identity["content"])
+        folder,
+        identity.stamp(manifest.identity),
+        identity.Watch(request.files, request.identity["content"], request.marks),
     )
     try:
         folder.record(manifest)

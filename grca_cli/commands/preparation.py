@@ -40,7 +40,7 @@ def prepare_files(cube: Paths, settings: UnmixSettings) -> Prepared:
 def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Prepared:
     entry, lender = lookup(settings.method), open_lender(settings)
     if lender:
-        source, settings = lender.narrowed(source), lender.settings_for(source, settings)
+        source, settings = lender.narrowed(source, settings), lender.settings_for(source, settings)
     inputs = join_inputs(source, files, settings, group_equal_names=entry.groups_equal_names)
     if (count := len(inputs.library.names)) > entry.most_materials:
         raise InputError(

@@ -1,20 +1,37 @@
-"""Rasters that go with a scene: truths, classes and regions."""
+"""What is known of a scene: true fractions in a raster, at points, or in a table."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from grca_cli.errors import InputError
 from grca_cli.formats.rasters import Raster, open_raster, require_same_grid, stored_name
-from grca_cli.model import Array, Grid, Window
+from grca_cli.inputs.points import holds_points, read_points
+from grca_cli.model import Array, Grid, Role, Window
+from grca_cli.store.results import Run, open_layer
 from grca_cli.wording import some
 
 log = logging.getLogger(__name__)
-_MOST_ZONES = 10_000
+BLOCK = 256
+
+
+class Place(NamedTuple):
+    """A scene, as that on which other files are laid."""
+
+    grid: Grid
+    cube: Window  # the whole cube, counted in `grid`, which may be a window of it
+    what: str  # its name in messages
+
+    @classmethod
+    def of(cls, run: Run) -> "Place":
+        row, col = (run.settings["window"] or (0, 0))[:2]
+        inputs = run.record.inputs
+        return cls(run.grid, Window(-row, -col, inputs["rows"], inputs["cols"]), f"the run in {run.path}")
 
 
 @dataclass(frozen=True)
@@ -27,26 +44,6 @@ class Reference:
         return (
             self.raster.read(window.shifted(*self.origin)).reshape(-1, window.height * window.width).astype(np.float64)
         )
-
-    def zones(self, window: Window, seen: set[str]) -> Iterator[tuple[list[str], Array]]:
-        """(names, each pixel's place among them, or their number for none). One band holds labels; several bands are a
-        mask each, and may overlap. `seen` collects the names."""
-        values = self.read(window)
-        labels = np.unique(values[np.isfinite(values)])
-        if len(broken := labels[labels != labels.round()]):
-            raise InputError(f"{self.raster.path} holds {broken[0]:g}. Give labels or masks, which are whole numbers.")
-        if len(values) > 1:
-            for index, (name, mask) in enumerate(zip(self.raster.names, values, strict=True)):
-                yield [name or str(index + 1)], np.where(abs(mask) > 0, 0, 1)
-            return
-        names = [str(int(label)) for label in labels]
-        seen.update(names)
-        if len(seen) > _MOST_ZONES:
-            raise InputError(f"{self.raster.path} has over {_MOST_ZONES:,} labels. Give a raster of classes or zones.")
-        yield names, np.searchsorted(labels, np.where(np.isfinite(values[0]), values[0], np.inf))
-
-    def in_order(self, zones: list[str]) -> list[str]:
-        return zones if len(self.raster.names) > 1 else sorted(zones, key=int)
 
     def bands_of(self, materials: list[str]) -> list[int]:
         """By name, or by order if the bands have no names."""
@@ -70,9 +67,47 @@ class Reference:
 
 
 @contextmanager
-def open_reference(path: Path, grid: Grid, in_cube: Window, what: str) -> Iterator[Reference]:
-    """A raster on `grid`, or on the whole cube's if `grid` is a window. `in_cube` is the cube, counted in `grid`."""
+def open_reference(path: Path, place: Place) -> Iterator[Reference]:
+    """A raster on the scene's grid, or on the whole cube's."""
+    grid, cube, what = place
     with open_raster(path) as raster:
-        whole = (raster.grid.rows, raster.grid.cols) == (in_cube.height, in_cube.width)
-        require_same_grid(raster, grid.cropped(in_cube) if whole else grid, what)
-        yield Reference(raster, (-in_cube.row, -in_cube.col) if whole else (0, 0))
+        whole = (raster.grid.rows, raster.grid.cols) == (cube.height, cube.width)
+        require_same_grid(raster, grid.cropped(cube) if whole else grid, what)
+        yield Reference(raster, (-cube.row, -cube.col) if whole else (0, 0))
+
+
+@contextmanager
+def open_truth(path: Path, run: Run) -> Iterator[Callable[[Window], Array]]:
+    """For a window, (the run's materials, pixels), with NaN where nothing is known."""
+    place, inputs = Place.of(run), run.record.inputs
+    if not holds_points(path):
+        with open_reference(path, place) as reference:
+            order = reference.bands_of(run.materials)
+            yield lambda window: reference.read(window)[order]
+        return
+    rows, cols, fractions, notices = read_points(path, *place, inputs["materials"], inputs.get("samples", ()))
+    fractions = fractions[[inputs["materials"].index(name) for name in run.materials]]
+    for notice in notices:
+        log.warning(notice.message)
+
+    def read(window: Window) -> Array:
+        """The points in one pixel are averaged."""
+        down, along, size = rows - window.row, cols - window.col, window.height * window.width
+        inside = (down >= 0) & (down < window.height) & (along >= 0) & (along < window.width)
+        pixels = (down * window.width + along)[inside]
+        counts = np.bincount(pixels, minlength=size)
+        return np.array([np.bincount(pixels, row, size) for row in fractions[:, inside]]) / np.where(
+            counts, counts, np.nan
+        )
+
+    yield read
+
+
+@contextmanager
+def open_map(run: Run, role: Role) -> Iterator[Reference | None]:
+    """None if the method has no such map."""
+    if run.record.layer(role) is None:
+        yield None
+        return
+    with open_layer(run, role) as raster:
+        yield Reference(raster)

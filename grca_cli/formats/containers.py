@@ -115,5 +115,14 @@ def image_files(path: Path) -> list[Path]:
     return files
 
 
+def is_vector(path: Path) -> bool:
+    return path.suffix.lower() in (".gpkg", ".geojson", ".json", ".shp")
+
+
+def vector_files(path: Path) -> list[Path]:
+    """Those that shape its geometry."""
+    return [path, *(_existing(_stem(path), (".shx", ".prj")) if path.suffix.lower() == ".shp" else ())]
+
+
 def class_table_beside(data: Path) -> Path | None:
     return next(iter(_existing(_stem(data), [".csv"]) + _existing(data, [".csv"])), None)

@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 
 _UNIT = r"(?: \(?(nm|um|\u00b5m)\)?)?"
 _LISTS = {
@@ -49,10 +50,21 @@ def iso_date(text: str) -> str | None:
     return None
 
 
-def date_in(fields: Mapping[str, str]) -> str | None:
+def date_in_name(name: str) -> str | None:
+    """The first in a file's name: 2024-06-01, 2024_06_01 or 20240601, which a time may follow."""
+    found = re.finditer(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(\d\d)\2(\d\d)(?=(?:\d{4}|\d{6})?(?!\d))", name)
+    return next(filter(None, (iso_date(match[1] + match[3] + match[4]) for match in found)), None)
+
+
+def date_of_file(path: Path) -> str | None:
+    return date_in_name(path.name) or date_in_name(path.parent.name)
+
+
+def date_in(fields: Mapping[str, str], name: str = "") -> str | None:
+    """A date in the file's `name` is trusted more than the last of the keys."""
     named = (
         value
-        for pattern in _DATE_KEYS
+        for pattern in _DATE_KEYS[: -1 if date_in_name(name) else None]
         for key, value in fields.items()
         if re.fullmatch(pattern, key.rpartition("#")[2])
     )

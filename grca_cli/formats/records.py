@@ -14,6 +14,7 @@ class Records(NamedTuple):
     columns: dict[str, tuple[str, ...]]  # heading -> its cell in each row, as text
     lines: tuple[int, ...]  # of the file, for each row
     cells: Cells
+    unit: str = "line"  # what `lines` counts
 
     def numbers(self, heading: str) -> list[float]:
         """A column as numbers, with NaN for a blank. '25%' is 0.25."""
@@ -21,7 +22,8 @@ class Records(NamedTuple):
         for line, cell in zip(self.lines, self.columns[heading], strict=True):
             if (value := self.cells.number(cell)) is None:
                 raise InputError(
-                    f"{self.path}, line {line} has {cell[:40]!r} under {heading!r}, where a number belongs. Correct it."
+                    f"{self.path}, {self.unit} {line} has {cell[:40]!r} under {heading!r}, where a number "
+                    "belongs. Correct it."
                 )
             values.append(value)
         return values

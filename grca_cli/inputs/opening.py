@@ -4,10 +4,12 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from grca_cli.errors import InputError
+from grca_cli.formats.containers import is_vector
 from grca_cli.formats.cubes import Cube
 from grca_cli.formats.deliveries import open_image
 from grca_cli.formats.rasters.masks import Mask, Meaning
@@ -29,16 +31,13 @@ def open_source(origin: Paths | Cube, settings: CubeSettings) -> Source:
     opener, info = (origin, origin.info) if isinstance(origin, Cube) else _open(paths, settings)
     info = _as_told(info, settings)
     nodata, (mask, notices) = _nodata(info, settings), _mask(info, settings)
-    # A product that adds to its values does so to keep zero for fill.
-    is_shifted = info.offsets is not None and info.gains is None and info.offsets.max() <= -100
-    fill = tuple(value for value in (*_USUAL_FILL, *[0.0] * bool(is_shifted)) if value not in nodata)
     source = Source(
         info,
         opener,
         _window(info, settings),
         tuple(range(info.bands)),
         nodata=nodata,
-        fill=fill,
+        fill=fill_values(info, nodata),
         mask=mask,
         paths=paths,
         notices=info.notices + notices,
@@ -71,10 +70,19 @@ def _as_told(info: CubeInfo, settings: CubeSettings) -> CubeInfo:
         kept = tuple(notice for notice in info.notices if notice.code != "wavelength_units")
         widths = info.widths if widths is None and info.sensor else widths
         info = replace(info, wavelengths=wavelengths, widths=widths, notices=kept + notices)
-    if settings.offset is not None:
-        offsets = settings.offset * (np.ones(info.bands) if info.gains is None else info.gains)
-        info = replace(info, offsets=offsets if settings.offset else None)
-    return info
+    return info if settings.offset is None else with_offset(info, settings.offset)
+
+
+def with_offset(info: CubeInfo, offset: float) -> CubeInfo:
+    return replace(
+        info, offsets=offset * (np.ones(info.bands) if info.gains is None else info.gains) if offset else None
+    )
+
+
+def fill_values(info: CubeInfo, nodata: tuple[float, ...]) -> tuple[float, ...]:
+    # A product that adds to its values does so to keep zero for fill.
+    is_shifted = info.offsets is not None and info.gains is None and info.offsets.max() <= -100
+    return tuple(value for value in (*_USUAL_FILL, *[0.0] * bool(is_shifted)) if value not in nodata)
 
 
 def _with_sensor(info: CubeInfo, name: str) -> CubeInfo:
@@ -113,12 +121,21 @@ def _nodata(info: CubeInfo, settings: CubeSettings) -> tuple[float, ...]:
     return tuple(dict.fromkeys(value for value in (settings.nodata, stated) if value is not None))
 
 
-def _mask(info: CubeInfo, settings: CubeSettings) -> tuple[Opener[Mask] | None, tuple[Notice, ...]]:
+def _mask(info: CubeInfo, settings: CubeSettings) -> tuple[Opener[Any] | None, tuple[Notice, ...]]:
     meaning = Meaning(settings.mask_keep, settings.mask_drop, settings.mask_drop_bits)
     if settings.mask is None:
         if any(meaning):
             raise InputError("--mask-keep, --mask-drop and --mask-drop-bits say what a mask means. Give --mask too.")
         return None, ()
+    if is_vector(settings.mask):
+        if any(meaning):
+            raise InputError(f"--mask-keep and its like are for a raster, and {settings.mask} is none. Leave them out.")
+        from grca_cli.formats.polygons import PolygonMask
+
+        polygons = PolygonMask(settings.mask, info.grid, str(info.path))
+        return Opener(
+            partial(PolygonMask, settings.mask.absolute(), info.grid, str(info.path)), polygons
+        ), polygons.notices
     opening = partial(Mask, grid=info.grid, owner=str(info.path), meaning=meaning)
     opener = Opener(partial(opening, settings.mask.absolute()), first=opening(settings.mask))
     with opener() as mask:

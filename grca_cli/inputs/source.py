@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from grca_cli.errors import InputError
+from grca_cli.errors import InputError, NoValidData
 from grca_cli.formats.cubes import Cube
 from grca_cli.formats.cubes.base import as_stored
-from grca_cli.formats.rasters.masks import Mask
 from grca_cli.inputs.opener import Opener
 from grca_cli.model import NOTE, Array, CubeInfo, Grid, Notice, Patch, Window
 from grca_cli.wording import band_ranges, once_each
@@ -29,10 +28,6 @@ _REASONS = {
     "constant": "constant",
     "uncovered": "not covered by the library",
 }
-
-
-class NoValidData(InputError):
-    """A cube can be read, but no band or no pixel is left."""
 
 
 class Stored(NamedTuple):
@@ -60,7 +55,7 @@ class Source:
     scale: float = 1.0
     nodata: tuple[float, ...] = ()
     fill: tuple[float, ...] = ()  # values that mean missing, though nobody said so
-    mask: Opener[Mask] | None = None
+    mask: Opener[Any] | None = None  # of a raster or of polygons
     paths: tuple[Path, ...] = ()  # as they were named
     dropped: dict[str, list[int]] = field(default_factory=dict)  # reason -> bands
     notices: tuple[Notice, ...] = ()

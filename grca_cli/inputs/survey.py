@@ -6,9 +6,10 @@ from itertools import chain, islice
 
 import numpy as np
 
+from grca_cli.errors import NoValidData
 from grca_cli.formats.cubes.base import is_missing
 from grca_cli.inputs.scales import check_offset, with_scale
-from grca_cli.inputs.source import NoValidData, Source, Stored
+from grca_cli.inputs.source import Source, Stored
 from grca_cli.model import Array, Grid, Patch, Window
 from grca_cli.settings import CubeSettings
 from grca_cli.wording import band_ranges, some

@@ -1,52 +1,57 @@
-"""Scores of a run against the truth, summed block by block."""
+"""Sums over zones, and scores against the truth, gathered block by block."""
 
-import math
-from collections import defaultdict
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
-from grca_cli.model import Array
+from grca_cli.model import Array, Arrays, Cover
 
 
 class Scorecard:
-    """Sums, for each zone, of named quantities that every pixel has. A pixel where one is NaN does not count in it."""
+    """Sums of named quantities, each (..., pixels), as (..., zones). A pixel where one is NaN does not count in it."""
 
-    def __init__(self) -> None:
-        self._sums: dict[str, dict[str, Array]] = defaultdict(dict)
+    def __init__(self, zones: int) -> None:
+        self._zones, self._sums = zones, dict[str, Array]()
 
-    def add(self, zones: list[str], member: Array, quantities: dict[str, Array]) -> None:
-        """`member` gives each pixel's place in `zones`, or len(zones) for none."""
+    def add(self, covers: Iterable[Cover], quantities: Arrays) -> None:
+        known = {name: np.isfinite(values) for name, values in quantities.items()}
+        filled = {name: np.where(known[name], values, 0) for name, values in quantities.items()}
         for name, values in quantities.items():
-            known = np.isfinite(values)
-            places = member[known]
-            totals = np.stack(
-                [np.bincount(places, weights, len(zones) + 1) for weights in (values[known], None)], axis=1
-            )
-            for zone, total in zip(zones, totals, strict=False):
-                self._sums[zone][name] = self._sums[zone].get(name, 0) + total
+            if name not in self._sums:
+                self._sums[name] = np.zeros((2, *values.shape[:-1], self._zones))
+        for zones, starts, pixels, shares in covers:
+            for name in quantities:
+                for sums, values in zip(self._sums[name], (filled[name], known[name]), strict=True):
+                    sums[..., zones] += np.add.reduceat(values[..., pixels] * shares, starts, axis=-1)
 
-    def zones(self) -> list[str]:
+    def __contains__(self, name: str) -> bool:
+        return name in self._sums
+
+    def names(self) -> list[str]:
         return list(self._sums)
 
-    def total(self, zone: str, name: str) -> float:
-        return float(self._sums[zone].get(name, (0, 0))[0])
+    def total(self, name: str) -> Array:
+        return np.asarray(self._sums[name][0])
 
-    def count(self, zone: str, name: str) -> int:
-        return int(self._sums[zone].get(name, (0, 0))[1])
+    def count(self, name: str) -> Array:
+        return np.asarray(self._sums[name][1])
 
-    def mean(self, zone: str, name: str) -> float | None:
-        return self.total(zone, name) / count if (count := self.count(zone, name)) else None
+    def mean(self, name: str) -> Array:
+        return _ratio(self.total(name), self.count(name))
 
-    def root_mean(self, zone: str, name: str) -> float | None:
-        return None if (mean := self.mean(zone, name)) is None else math.sqrt(mean)
+    def per(self, name: str, weight: str) -> Array:
+        return _ratio(self.total(name), self.total(weight))
 
 
-def abundance_errors(abundances: Array, fractions: Array, truth: Array) -> dict[str, Any]:
-    """Mean squared errors over the materials of (materials, pixels). A truth that sums to 0 has no fractions."""
-    total = truth.sum(axis=0)
-    true_fractions = truth / np.where(total > 0, total, np.nan)
-    return {
-        "rnmse": ((abundances - truth) ** 2).mean(axis=0),
-        "fraction_rmse": ((fractions - true_fractions) ** 2).mean(axis=0),
-    }
+def _ratio(above: Array, below: Array) -> Array:
+    return np.asarray(above / np.where(below > 0, below, np.nan))
+
+
+def as_fractions(amounts: Array) -> Array:
+    """(materials, ...) over their sum. Amounts that sum to 0 have none."""
+    return _ratio(amounts, amounts.sum(axis=0))
+
+
+def covered(error: Array, deviation: Array) -> Array:
+    """1 where the 90% interval holds the truth, which is itself rounded; 0 where not; NaN where unknown."""
+    return np.asarray(np.where(np.isnan(error), np.nan, abs(error) < 1.645 * deviation + 0.005))

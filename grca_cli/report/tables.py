@@ -32,8 +32,14 @@ def score_tables(scores: dict[str, Any]) -> list[Table]:
     errors = [
         [zone, f"{part['pixels']:,}", *(figure(part[key]) for key in measures.values())] for zone, part in zones.items()
     ]
-    title = f"Errors ({scores['skipped']:,} nodata pixels skipped)" if scores["skipped"] else "Errors"
+    title = f"Errors ({scores['skipped']:,} pixels skipped, as nodata or unknown)" if scores["skipped"] else "Errors"
     tables = [Table(title, ["", "pixels", *measures], errors)]
+    if materials := scores.get("materials"):
+        rows = [
+            [name, figure(own["rmse"]), figure(own["bias"], "+.4f"), figure(own["cover"], ".0%")]
+            for name, own in materials.items()
+        ]
+        tables.append(Table("Fractions less the truth", ["", "RMSE", "bias", "cover of 90% intervals"], rows))
     if tests := scores["detection"]:
         rates = [
             [f"{zone}: {label}", *(figure(test[key], ".1%") for test in part["detection"])]
@@ -43,8 +49,13 @@ def score_tables(scores: dict[str, Any]) -> list[Table]:
         ]
         header = ["", *("rate" if test["eta"] is None else f"eta={test['eta']:g}" for test in tests)]
         tables.append(Table(f"Detection, at threshold {tests[0]['threshold']:g}", header, rates))
-    areas = [[zone, *(f"{area:,.2f}" for area in part["area_pixels"].values())] for zone, part in zones.items()]
-    tables.append(
-        Table("Area of each material, in pixels: the sum of its abundance", ["", *scores["area_pixels"]], areas)
-    )
-    return tables
+    key, unit, size = "fraction_area_pixels", "pixels", 1.0
+    if key not in scores:  # as release 0.1.0 kept them
+        return tables
+    if scores["area_m2"]:
+        key, (unit, size) = (
+            "area_m2",
+            ("hectares", 1e4) if sum(scores["area_m2"].values()) > 1e5 else ("square metres", 1),
+        )
+    areas = [[zone, *(f"{area / size:,.2f}" for area in part[key].values())] for zone, part in zones.items()]
+    return [*tables, Table(f"Area of each material, in {unit}: the sum of its fraction", ["", *scores[key]], areas)]

@@ -166,10 +166,29 @@ class DetectSettings:
 
 
 @dataclass(frozen=True)
-class EvaluateSettings(Json):
-    truth: Path | None = setting(None, parse.path, "RASTER", "True abundances, a band for each material.")
+class ZoneSettings:
+    zone_field: str | None = setting(None, str, "NAME", "The field that names each polygon. Equal names are joined.")
+    zone_layer: str | None = setting(None, str, "NAME", "The layer of a GeoPackage that has several.")
+
+
+@dataclass(frozen=True)
+class ZoneChoice:
+    zones: Path | None = setting(None, parse.path, "FILE", "Polygons in any CRS, or a raster of numbers.")
+    reference: Path | None = setting(
+        None, parse.path, "FILE", "Known fractions at a random sample of places, by which to correct the estimates."
+    )
+
+
+@dataclass(frozen=True)
+class AreasSettings(Quiet, Replace, Output, ZoneSettings, ZoneChoice):
+    pass
+
+
+@dataclass(frozen=True)
+class EvaluateSettings(ZoneSettings, Json):
+    truth: Path | None = setting(None, parse.path, "FILE", "A raster of true abundances; or fractions at points.")
     truth_energy: Path | None = setting(None, parse.path, "RASTER", "True nonlinear energy; above 0 is nonlinear.")
-    classes: Path | None = setting(None, parse.path, "RASTER", "Classes or zones to score one by one.")
+    classes: Path | None = setting(None, parse.path, "FILE", "A raster or polygons of zones, to score one by one.")
 
 
 @dataclass(frozen=True)
@@ -204,7 +223,7 @@ class IdentifySettings(Json, Replace, Threads, CubeSettings, LibrarySettings, En
 
 
 @dataclass(frozen=True)
-class ExtractionSettings(Quiet, Replace, CubeSettings, LibrarySettings, Seed, Output):
+class ExtractionSettings(Quiet, Replace, CubeSettings, LibrarySettings, ZoneSettings, Seed, Output):
     count: int | None = setting(
         None, parse.whole(1, 64), "N", "How many endmembers to find. [default: estimated]", short="-n"
     )
@@ -217,7 +236,7 @@ class ExtractionSettings(Quiet, Replace, CubeSettings, LibrarySettings, Seed, Ou
         "N",
         "Average N x N pixels first; 1 is none. [default: 3 for nfindr, unless that mixes them; else 1]",
     )
-    regions: Path | None = setting(None, parse.path, "RASTER", "Take the mean of each labelled region instead.")
+    regions: Path | None = setting(None, parse.path, "FILE", "Take the means of labelled pixels, polygons or points.")
 
 
 @dataclass(frozen=True)
@@ -241,6 +260,7 @@ SECTIONS = {
     "detect": DetectSettings,
     "compare": CompareSettings,
     "evaluate": EvaluateSettings,
+    "areas": AreasSettings,
     "simulate": SimulateSettings,
     "reproduce": ReproduceSettings,
     "info": InfoSettings,

@@ -41,7 +41,9 @@ class CubeSettings(SpectraSettings):
     keep_wavelengths: tuple[tuple[float, float], ...] = setting(
         (), parse.wavelength_ranges, "400-1340,1460-1790", "Use only these ranges, in nm."
     )
-    mask: Path | None = setting(None, parse.path, "RASTER", "Use only the pixels where this raster is not zero.")
+    mask: Path | None = setting(
+        None, parse.path, "FILE", "Use only where this raster is not zero, or these polygons lie."
+    )
     mask_keep: tuple[int, ...] = setting((), _CLASSES, "4,5", "Instead, use only the pixels with these mask values.")
     mask_drop: tuple[int, ...] = setting((), _CLASSES, "3,8-10", "Instead, leave out those with these mask values.")
     mask_drop_bits: tuple[int, ...] = setting(

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from grca_cli.errors import GrcaError
+from grca_cli.formats.containers import is_vector, vector_files
 from grca_cli.formats.files import cube_files, files_around, library_files
 from grca_cli.formats.folders import is_from_instrument
 from grca_cli.formats.text import reading
@@ -28,7 +29,7 @@ def input_files(cube: Paths, settings: UnmixSettings) -> dict[str, list[Path]]:
         files[_OTHERS] = others
     for key in settings_of(settings):
         if key != "output" and isinstance(path := getattr(settings, key), Path):
-            files[key] = cube_files(path) if key == "mask" else [path]
+            files[key] = [path] if key != "mask" else vector_files(path) if is_vector(path) else cube_files(path)
     return files
 
 
@@ -67,12 +68,16 @@ def sampled_marks(files: dict[str, list[Path]]) -> list[list[int]]:
     return [mark for key in _READ_BY_TILE for mark in _marks(files.get(key, [])) if mark[1] > _BLOCKS * _BLOCK_BYTES]
 
 
+def watched_marks(files: dict[str, list[Path]]) -> dict[str, list[list[int]]]:
+    return {key: _marks(files.get(key, [])) for key in _READ_BY_TILE}
+
+
 class Watch:
     """Raises once the inputs are no longer those of the run, so that no map mixes two scenes."""
 
-    def __init__(self, files: dict[str, list[Path]], content: dict[str, str]) -> None:
-        self.files, self.content = files, content
-        self.seen: dict[str, list[list[int]]] = {}
+    def __init__(self, files: dict[str, list[Path]], content: dict[str, str], seen: dict[str, list[list[int]]]) -> None:
+        """`seen` are the `watched_marks` from before `content` was taken."""
+        self.files, self.content, self.seen = files, content, dict(seen)
 
     def __call__(self) -> None:
         for key in _READ_BY_TILE:

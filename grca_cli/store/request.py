@@ -28,6 +28,7 @@ class Request:
     folder: RunFolder
     files: dict[str, list[Path]]
     identity: dict[str, Any]
+    marks: dict[str, list[list[int]]]
 
     def held(self) -> Held:
         """Raises if the folder holds another run that may not be replaced."""
@@ -85,4 +86,5 @@ def make_request(cube: Paths, settings: UnmixSettings) -> Request:
     if settings.calibration:
         open_run(settings.calibration)
         files["calibration"] = [path for path in [RunFolder(settings.calibration).calibration] if path.exists()]
-    return Request(cube, settings, RunFolder(settings.output), files, identity.identify_run(files, settings))
+    marks = identity.watched_marks(files)
+    return Request(cube, settings, RunFolder(settings.output), files, identity.identify_run(files, settings), marks)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from grca_cli.errors import InputError
+from grca_cli.formats.metadata import date_of_file
 from grca_cli.model import Array, Grid, Notice, Role, Window
 from grca_cli.store.folder import RunFolder
 from grca_cli.store.manifest import NAME, Manifest, json_bytes, read_manifest
@@ -47,6 +48,11 @@ class Run:
     @property
     def warnings(self) -> list[Notice]:
         return list(self.record.warnings)
+
+    @property
+    def date(self) -> str | None:
+        """Of the measurement, as YYYY-MM-DD: from the cube's metadata, or else from its name or its folder's."""
+        return self.record.inputs.get("date") or date_of_file(Path(self.record.inputs["cube"]))
 
     @property
     def grid(self) -> Grid:

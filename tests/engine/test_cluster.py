@@ -1,6 +1,7 @@
 """With a real scheduler and worker processes, on loopback."""
 
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -90,6 +91,10 @@ def test_chains_other_methods_and_a_cube_out_of_sight(unmix, tmp_path):
             assert list(remote.glob(".work/progress/*"))
             grca(*unmix, *options, "-o", remote, "--scheduler", address)
             assert maps_of(remote) == maps_of(local)
+
+        copies = [shutil.copy(unmix[1], tmp_path / f"date{day}.tif") for day in range(3)]
+        grca("batch", *copies, *unmix[2:], "--iterations", "60", "-o", tmp_path / "dates", "--scheduler", address)
+        assert all(maps_of(tmp_path / f"dates/date{day}") == maps_of(tmp_path / "local0") for day in range(3))
 
         scene = simulated()
         arrays = np.moveaxis(scene.cube, 0, 2), scene.endmembers

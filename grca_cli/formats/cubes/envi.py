@@ -70,5 +70,5 @@ def describe_bands(
         None if offsets is None else np.array(offsets),
         header.scale(),
         notices + unit_notices,
-        date_in(header.fields),
+        date_in(header.fields, path.name),
     )

@@ -22,6 +22,7 @@ from grca_cli.formats.text import file_size
 from grca_cli.model import Array, CubeInfo, Notice, Window
 
 _SMALL_VALUES = 2**20  # an image of fewer is decoded in no time, however it is laid out
+_MANY_BANDS, _KEPT_VALUES = 64, 2**22  # each read costs time for every band, so a small cube is read once and kept
 
 
 class GeoTiffCube(Cube):
@@ -38,7 +39,8 @@ class GeoTiffCube(Cube):
             block = self._large_block() if math.prod(self.shape) > _SMALL_VALUES else None
             self._has_mask = MaskFlags.per_dataset in self.dataset.mask_flag_enums[0]
         self._blocks = block and blocks.Blocks(self._data, self.shape, dtype, block)
-        self.is_costly = block is not None
+        self._is_small = self.shape[0] > _MANY_BANDS and math.prod(self.shape) <= _KEPT_VALUES
+        self.is_costly = block is not None or self._is_small
 
     @property
     def dataset(self) -> Any:
@@ -85,8 +87,14 @@ class GeoTiffCube(Cube):
                 self._dataset.close()
             self._dataset = None
 
+    @cached_property
+    def _whole(self) -> Array:
+        return self._read(Window(0, 0, *self.shape[1:]), range(self.shape[0]))
+
     def read(self, window: Window, bands: Sequence[int]) -> Array:
         with gdal.decoding(self._data):
+            if self._is_small and not self._blocks:
+                return np.ascontiguousarray(self._whole[:, *window.slices][list(bands)])
             return self._blocks.read(window, bands, self._decode) if self._blocks else self._read(window, bands)
 
     def _decode(self, block: Window) -> tuple[str, Iterator[Array]]:

@@ -1,0 +1,121 @@
+"""Zones, classes and regions: from a raster of labels or of masks, or from polygons and points."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from grca_cli import limits
+from grca_cli.commands.references import BLOCK, Place, Reference, open_reference
+from grca_cli.errors import InputError
+from grca_cli.formats.containers import is_vector
+from grca_cli.model import Array, Cover, Window
+from grca_cli.settings import ZoneSettings
+from grca_cli.wording import some
+
+log = logging.getLogger(__name__)
+_NAMING = ("name", "zone", "class", "material", "label")  # fields that are taken without being asked for
+
+
+class Zones(NamedTuple):
+    names: list[str]
+    covers: Callable[[Window], Iterator[Cover]]
+    sizes: Array | None = None  # in pixels, where zones may reach past the grid
+    are_labels: bool = False
+
+
+def _everything(window: Window) -> Iterator[Cover]:
+    yield Cover(np.zeros(1, int), np.zeros(1, int), slice(None))
+
+
+WHOLE = Zones(["all"], _everything)
+
+
+class ZoneFile:
+    """Read once, and laid on any number of scenes."""
+
+    def __init__(self, path: Path, settings: ZoneSettings, wanted: str = "polygons") -> None:
+        self.path, self.features = path, None
+        if not is_vector(path):
+            if settings.zone_field or settings.zone_layer:
+                raise InputError(f"--zone-field and --zone-layer are for a vector file, and {path} is none.")
+            return
+        from grca_cli.formats.polygons import merged, repair_notices
+        from grca_cli.formats.vectors import read_features, repaired
+
+        features, reasons = repaired(read_features(path, wanted, settings.zone_layer))
+        names = _names(path, features.fields, len(features.shapes), settings.zone_field)
+        for notice in repair_notices(path, reasons, names):
+            log.warning(notice.message)
+        places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+        self.features, self.names = merged(features, np.array([places[name] for name in names])), list(places)
+
+    @contextmanager
+    def on(self, place: Place) -> Iterator[Zones]:
+        if self.features is None:
+            with open_reference(self.path, place) as reference:
+                yield _of_raster(reference, place)
+        else:
+            from grca_cli.formats.polygons import Shapes
+
+            shapes = Shapes(self.features, place.grid, place.what)
+            yield Zones(self.names, shapes.covers, shapes.sizes)
+
+    def tell_misses(self, names: list[str], touching: Array, what: str) -> None:
+        """`touching` says of each zone whether it lies on any pixel, valid or not."""
+        if self.features is not None and not touching.any():
+            from grca_cli.formats.vectors import why_it_misses
+
+            raise InputError(why_it_misses(self.features, what))
+        if missing := [repr(name) for name, touches in zip(names, touching, strict=True) if not touches]:
+            log.warning(f"These zones of {self.path} miss {what}: {some(missing)}.")
+
+
+def _names(path: Path, fields: dict[str, tuple[str, ...]], count: int, asked: str | None) -> list[str]:
+    folded = {name.casefold(): name for name in fields}
+    if asked is not None:
+        if (field := asked if asked in fields else folded.get(asked.casefold())) is None:
+            raise InputError(f"{path} has no field {asked!r}. Give --zone-field one of: {some(fields, 30) or 'none'}.")
+    else:
+        field = next(
+            (folded[name] for name in _NAMING if name in folded), next(iter(fields)) if len(fields) == 1 else None
+        )
+        if len(fields) > 1:
+            way = f"named by {field!r}" if field else "numbered"
+            log.info(f"The zones of {path} are {way}. --zone-field can name them by {some(fields, 30)}.")
+    if field is None:
+        return [str(number + 1) for number in range(count)]
+    return [name or f"feature {number}" for number, name in enumerate(fields[field], 1)]
+
+
+def _of_raster(reference: Reference, place: Place) -> Zones:
+    """One band holds labels. Several bands are a mask each, and may overlap."""
+    path, bands, labels = reference.raster.path, reference.raster.names, np.zeros(0)
+    for window in place.grid.whole.split(BLOCK):
+        values = reference.read(window)
+        labels = np.union1d(labels, values[np.isfinite(values)])
+        if len(broken := labels[labels != labels.round()]):
+            raise InputError(f"{path} holds {broken[0]:g}. Give labels or masks, which are whole numbers.")
+        if len(labels) > limits.ZONES:
+            raise InputError(f"{path} has over {limits.ZONES:,} labels. Give a raster of classes or zones.")
+    if not len(labels):
+        raise InputError(f"{path} is nodata all over {place.what}. Give a raster of classes or zones.")
+    if len(bands) > 1:
+        return Zones([name or str(band) for band, name in enumerate(bands, 1)], partial(_masked, reference))
+    return Zones([str(int(label)) for label in labels], partial(_labelled, reference, labels), are_labels=True)
+
+
+def _masked(reference: Reference, window: Window) -> Iterator[Cover]:
+    for band, mask in enumerate(reference.read(window)):
+        if len(pixels := np.flatnonzero(abs(mask) > 0)):
+            yield Cover(np.array([band]), np.zeros(1, int), pixels)
+
+
+def _labelled(reference: Reference, labels: Array, window: Window) -> Iterator[Cover]:
+    values = reference.read(window)[0]
+    if len(pixels := np.argsort(values, kind="stable")[: np.isfinite(values).sum()]):
+        yield Cover.of(np.searchsorted(labels, values[pixels]), pixels)

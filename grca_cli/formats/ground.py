@@ -1,0 +1,56 @@
+"""The area of pixels on the ground."""
+
+from collections.abc import Callable
+
+import numpy as np
+from rasterio.crs import CRS
+from rasterio.warp import transform
+
+from grca_cli.formats import gdal
+from grca_cli.model import Array, Grid, Window
+
+_DISTORTION = 0.01  # up to which a projection's own areas are taken, as a cadastre or a GIS takes them
+_SPACING = 20_000  # metres between the pixels that are measured; interpolating over it is right to a millionth
+_BODY = ("datum", "ellps", "a", "b", "rf", "R")
+_MIDDLES = np.array([[-0.5, 0.5, 0, 0], [0, 0, -0.5, 0.5]])  # of the sides of a pixel, from its centre
+
+
+def pixel_areas(grid: Grid) -> Callable[[Window], Array] | None:
+    """For a window, the square metres of each pixel, row by row. None if the grid is not on a map."""
+    if not (grid.transform and grid.crs):
+        return None
+    a, b, c, d, e, f = grid.transform
+    with gdal.session():
+        crs = CRS.from_wkt(grid.crs)
+        terms, nominal = crs.to_dict(), abs(a * e - b * d) * crs.units_factor[1] ** 2
+    body = {key: terms[key] for key in _BODY if key in terms}
+    # Web Mercator says a sphere, and holds the coordinates of WGS 84.
+    space = {"proj": "geocent"} | ({"datum": "WGS84"} if terms.get("nadgrids") == "@null" else body)
+
+    def measure(rows: Array, cols: Array) -> Array:
+        """From the lines in space that join the middles of a pixel's sides, so that no pole or date line matters."""
+        down, along = np.add(np.meshgrid(rows, cols, indexing="ij"), 0.5)[:, None] + _MIDDLES[:, :, None, None]
+        x, y = (a * along + b * down + c).ravel(), (d * along + e * down + f).ravel()
+        y = np.clip(y, *np.array([-0.5, 0.5]) * np.pi / crs.units_factor[1]) if crs.is_geographic else y
+        with gdal.session():
+            points = np.reshape(transform(crs, CRS.from_dict(space), x, y, 0 * x), (3, *down.shape))
+        return np.asarray(
+            np.linalg.norm(np.cross(points[:, 0] - points[:, 1], points[:, 2] - points[:, 3], axis=0), axis=0)
+        )
+
+    spread = np.array([1, 3, 5]) / 6
+    sample = measure(spread * grid.rows - 0.5, spread * grid.cols - 0.5) if body else np.array(nominal)
+    if not crs.is_geographic and np.allclose(sample, nominal, rtol=_DISTORTION, atol=0):
+        return lambda window: np.full(window.height * window.width, nominal)
+
+    def areas(window: Window) -> Array:
+        step = max(1, int(_SPACING / np.sqrt(sample.max())))
+        every = [np.arange(part.start, part.stop) for part in window.slices]
+        nodes = [np.unique(np.r_[axis[::step], axis[-1]]) for axis in every]
+        down, along = (
+            np.array([np.interp(axis, known, unit) for unit in np.eye(len(known))])
+            for axis, known in zip(every, nodes, strict=True)
+        )
+        return np.asarray(down.T @ measure(*nodes) @ along).ravel()
+
+    return areas
