@@ -14,7 +14,7 @@ from grca_cli.errors import InputError
 from grca_cli.formats.files import write_atomically
 from grca_cli.formats.ground import pixel_areas
 from grca_cli.formats.tables import csv_bytes
-from grca_cli.formats.text import decoding, first_bytes
+from grca_cli.formats.text import first_bytes
 from grca_cli.maths import zonal
 from grca_cli.maths.scores import Scorecard, as_fractions
 from grca_cli.model import Array, Role
@@ -129,8 +129,7 @@ def _sums(run: Run, zones: Zones, reference: Path | None) -> tuple[Scorecard, Sc
         fraction = Reference(stack.enter_context(open_layer(run, Role.FRACTION)))
         spread = stack.enter_context(open_map(run, Role.FRACTION_SD))
         truth = stack.enter_context(open_truth(reference, run)) if reference else None
-        with decoding(run.path):
-            ground = pixel_areas(run.grid)
+        ground = pixel_areas(run.grid)
         for window in run.grid.whole.split(BLOCK):
             fractions = as_fractions(fraction.read(window))
             area = np.where(np.isnan(fractions[0]), np.nan, ground(window) if ground else 1)
@@ -142,7 +141,7 @@ def _sums(run: Run, zones: Zones, reference: Path | None) -> tuple[Scorecard, Sc
                 "variance": area * (spread.read(window) ** 2 if spread else 0),
             }
             if truth:
-                error = as_fractions(truth(window)) - fractions
+                error = as_fractions(truth(window))[: len(fractions)] - fractions
                 quantities |= {"error": error, "square": error**2}
                 worst = np.fmax.reduce(abs(error), axis=None, initial=worst)
             scene.add(WHOLE.covers(window), quantities)

@@ -14,7 +14,6 @@ from grca_cli.commands.zones import WHOLE, ZoneFile
 from grca_cli.errors import InputError
 from grca_cli.formats.files import write_atomically
 from grca_cli.formats.ground import pixel_areas
-from grca_cli.formats.text import decoding
 from grca_cli.maths.scores import Scorecard, as_fractions, covered
 from grca_cli.model import Array, Role
 from grca_cli.settings import DetectSettings, EvaluateSettings
@@ -43,16 +42,15 @@ def evaluate_run(path: Path, settings: EvaluateSettings) -> dict[str, Any]:
             raise InputError(f"{energy.raster.path} has {len(energy.raster.names)} bands. Give one band of energy.")
         zones = stack.enter_context(file.on(place)) if file else None
         probabilities = [stack.enter_context(probability_reader(run, eta or 0)) for eta in etas]
-        with decoding(path):
-            ground = pixel_areas(run.grid)
+        ground = pixel_areas(run.grid)
         overall, by_zone = Scorecard(1), Scorecard(len(zones.names) if zones else 0)
         for window in run.grid.whole.split(BLOCK):
             abundances, fractions = abundance.read(window), fraction.read(window)
             quantities = {"re": residual.read(window)[0] ** 2, "abundance": abundances, "fraction": fractions}
             quantities |= {"size": np.ones(fractions.shape[1])} | ({"m2": fractions * ground(window)} if ground else {})
             if truth:
-                known = truth(window)
-                error = fractions - (shares := as_fractions(known))
+                known, shares = (every := truth(window))[: len(fractions)], as_fractions(every)[: len(fractions)]
+                error = fractions - shares
                 quantities |= {"rnmse": ((abundances - known) ** 2).mean(axis=0), "bias": error, "square": error**2}
                 quantities |= {"cover": covered(error, spread.read(window))} if spread else {}
                 pairs = _thinned(pairs, shares, fractions, overall)

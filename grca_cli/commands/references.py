@@ -12,6 +12,7 @@ import numpy as np
 from grca_cli.errors import InputError
 from grca_cli.formats.rasters import Raster, open_raster, require_same_grid, stored_name
 from grca_cli.inputs.points import holds_points, read_points
+from grca_cli.inputs.standards import match_name
 from grca_cli.model import Array, Grid, Role, Window
 from grca_cli.store.results import Run, open_layer
 from grca_cli.wording import some
@@ -78,15 +79,23 @@ def open_reference(path: Path, place: Place) -> Iterator[Reference]:
 
 @contextmanager
 def open_truth(path: Path, run: Run) -> Iterator[Callable[[Window], Array]]:
-    """For a window, (the run's materials, pixels), with NaN where nothing is known."""
-    place, inputs = Place.of(run), run.record.inputs
+    """For a window, (materials, pixels), with NaN where nothing is known. The run's materials come first.
+
+    A run that chose its materials may have missed true ones, which follow, or found others, whose truth is 0.
+    """
+    place, materials, chose = Place.of(run), run.materials, run.record.layer(Role.PRESENCE) is not None
     if not holds_points(path):
         with open_reference(path, place) as reference:
-            order = reference.bands_of(run.materials)
-            yield lambda window: reference.read(window)[order]
+            bands = [name or "" for name in reference.raster.names]
+            if chose and (found := [match_name(name, bands) for name in materials]) and any(found):
+                every = [*found, *(name for name in bands if name not in found)]
+                choice = np.array([[name == band for band in bands] for name in every], float)
+                yield lambda window: choice @ reference.read(window)
+            else:
+                order = reference.bands_of(materials)
+                yield lambda window: reference.read(window)[order]
         return
-    rows, cols, fractions, notices = read_points(path, *place, inputs["materials"], inputs.get("samples", ()))
-    fractions = fractions[[inputs["materials"].index(name) for name in run.materials]]
+    rows, cols, fractions, notices = read_points(path, *place, materials, run.record.inputs.get("samples", ()), chose)
     for notice in notices:
         log.warning(notice.message)
 

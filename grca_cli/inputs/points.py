@@ -1,5 +1,6 @@
 """Read known fractions at points, from a vector file or a table."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from grca_cli.model import Array, Grid, Notice, Window
 from grca_cli.wording import some
 
 _DEGREES = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
+_NO_MATERIAL = re.compile(r"sample|row|col|x|y|lat(itude)?|lon(g|gitude)?|lng|f?id|total|sum", re.I)
 _SHAPEFILE_NAME = 10  # letters, to which a field's name is cut
 
 
@@ -22,17 +24,25 @@ def holds_points(path: Path) -> bool:
 
 
 def read_points(
-    path: Path, grid: Grid, cube: Window, what: str, materials: Sequence[str], samples: Sequence[str]
+    path: Path, grid: Grid, cube: Window, what: str, materials: Sequence[str], samples: Sequence[str], chose: bool
 ) -> tuple[Array, Array, Array, list[Notice]]:
     """The rows and columns in `grid` of those that lie on it, and their (materials, points) fractions.
 
-    `cube` is the whole cube counted in `grid`, `what` names it, and `samples` are the names of its columns.
+    `cube` is the whole cube counted in `grid`, `what` names it, and `samples` are the names of its columns. If
+    the run `chose` its materials, the other columns of numbers are materials too, and follow.
     """
     records, (owners, rows, cols) = (
         _from_vectors(path, grid, what, materials)
         if is_vector(path)
         else (_from_table(path, grid, cube, what, samples))
     )
+    if chose:
+        own = {match_name(name, records.columns) for name in materials}
+        others = (name for name in records.columns if name not in own and not _NO_MATERIAL.fullmatch(name))
+        materials = [
+            *materials,
+            *(name for name in others if None not in map(records.cells.number, records.columns[name])),
+        ]
     fractions = known_fractions(records, materials, [""] * len(records.lines), may_be_blank=True)
     inside = (rows >= 0) & (rows < grid.rows) & (cols >= 0) & (cols < grid.cols)
     if not inside.any():

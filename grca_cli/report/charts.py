@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
+from grca_cli.formats.rasters.looks import class_colours
 from grca_cli.model import Array
 from grca_cli.report.drawing import NODATA, canvas, png, short
 
@@ -50,14 +51,15 @@ def library(bands: Bands, names: Sequence[str], spectra: Array) -> bytes:
         return png(figure)
 
 
-def residual_by_band(bands: Bands, residual: Array, noise: Array) -> bytes:
+def residual_by_band(bands: Bands, residual: Array, noise: Array | None) -> bytes:
     with canvas(_WIDTH, 2.6) as figure:
         axes = figure.subplots()
         bands.plot(axes, residual, label="residual")
-        bands.plot(axes, noise, label="noise", linestyle="--")
+        if noise is not None:
+            bands.plot(axes, noise, label="noise", linestyle="--")
         bands.mark_dropped(axes)
         axes.set_ylabel("root mean square, in reflectance")
-        axes.set_ylim(0, 1.1 * max(residual.max(), noise.max(), 1e-9))
+        axes.set_ylim(0, 1.1 * max(residual.max(), 0 if noise is None else noise.max(), 1e-9))
         figure.legend(loc="outside right upper")
         return png(figure)
 
@@ -73,6 +75,20 @@ def example_fits(bands: Bands, places: Array, spectra: Array, fitted: Array) -> 
             axes.set_title(f"row {row}, column {col}: residual {error:.2g}", fontsize=9)
             axes.set_ylabel("reflectance")
         figure.axes[0].legend()
+        return png(figure)
+
+
+def against_truth(names: Sequence[str], pairs: Array) -> bytes:
+    """`pairs` is (pixels, 2, materials): the true fractions, and those found."""
+    shown = np.sort(np.argsort(-pairs.sum(axis=(0, 1)), kind="stable")[:_MOST_NAMED])
+    rows, colours = -(-len(shown) // 4), class_colours(names)
+    with canvas(_WIDTH, 2.3 * rows) as figure:
+        for place, band in enumerate(shown, 1):
+            axes = figure.add_subplot(rows, 4, place, xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), aspect=1, xlabel="true")
+            axes.plot([0, 1], [0, 1], color="#999999", linewidth=0.8)
+            axes.scatter(*pairs[:, :, band].T, s=16 if len(pairs) < 200 else 5, color=colours[band], alpha=0.6, lw=0)
+            axes.set_title(short(names[band]), fontsize=9)
+            axes.set_ylabel("found" * (place % 4 == 1))
         return png(figure)
 
 

@@ -6,18 +6,23 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.colors import to_rgba_array
 
+from grca_cli.formats.gdal import crs_name
+from grca_cli.formats.rasters.looks import class_colours
 from grca_cli.methods import lookup
 from grca_cli.model import Array, Role
 from grca_cli.report import charts
+from grca_cli.report.drawing import NODATA
 from grca_cli.report.maps import Map, colour_view, limits_of, log_energy, picture
 from grca_cli.report.samples import show_samples
 from grca_cli.report.tables import Table, figure
 from grca_cli.settings import ETA
 from grca_cli.store.results import Run, open_layer
+from grca_cli.wording import some
 
 LARGEST_SIDE = 512  # pixels of a map, about as many as are shown
-_MOST_MATERIALS = 12
+_MOST_MATERIALS, _MOST_IN_KEY = 12, 8
 _BLOCK = 256
 
 
@@ -58,11 +63,28 @@ def draw_sections(run: Run, review: Mapping[str, Array]) -> list[Section]:
         sections = [Section("Fractions", "", tables=[table]), Section("Samples", text, [Picture(*fit) for fit in fits])]
         return sections + _fit(run, review)[:1]
     sections = [_overview(run, review), *_fractions(run), *_nonlinearity(run), *_fit(run, review)]
-    return [*sections, _convergence(run, review)] if "rhat" in review else sections
+    sections += [_convergence(run, review)] if "rhat" in review else []
+    return [section for section in sections if section.maps or section.charts or section is sections[0]]
 
 
-def _pictures(maps: list[Map]) -> list[Picture]:
-    return [Picture(shown.title, picture(shown)) for shown in maps]
+def _pictures(run: Run, maps: list[Map]) -> list[Picture]:
+    return [Picture(shown.title, picture(shown, grid=run.grid)) for shown in maps if not shown.is_empty]
+
+
+def _composites(run: Run, common: list[int]) -> list[Map]:
+    """From the bands of the most common materials, the commonest first."""
+    names, maps, three = run.materials, [], sorted(common[:3])
+    if len(names) > 1:
+        values = np.moveaxis(decimated(run, Role.FRACTION, three), 0, -1)
+        values = np.pad(np.clip(values, 0, 1), ((0, 0), (0, 0), (0, 3 - len(three))))
+        key = [(names[band], colour) for band, colour in zip(three, ("#ff0000", "#00ff00", "#0000ff"), strict=False)]
+        maps.append(Map("RGB composite of the fractions", np.where(np.isnan(values[..., :1]), 0.85, values), key=key))
+    if len(names) > 1 and run.record.layer(Role.DOMINANT):
+        dominant, colours = np.nan_to_num(decimated(run, Role.DOMINANT)[0]).astype(int), class_colours(names)
+        counts = np.bincount(dominant.ravel(), minlength=len(names) + 1)[1:]
+        key = [(names[band], colours[band]) for band in sorted(np.argsort(-counts)[:_MOST_IN_KEY]) if counts[band]]
+        maps.append(Map("Dominant material", to_rgba_array([NODATA, *colours])[dominant, :3], key=key))
+    return maps
 
 
 def _overview(run: Run, review: Mapping[str, Array]) -> Section:
@@ -74,21 +96,27 @@ def _overview(run: Run, review: Mapping[str, Array]) -> Section:
         maps.append(Map("Brightness", decimated(run, Role.BRIGHTNESS)[0], "times the library's", colours="cividis"))
     text = (
         f"{run.grid.rows} x {run.grid.cols} pixels, with {len(inputs['bands_used'])} of {inputs['bands']} bands used. "
-        "Grey is nodata. Where the residual is bright, the library explains the pixel badly."
+        "Grey is nodata. Where the residual is bright, the library explains the pixel badly. Compare it only within this "
+        "run: a freer model leaves a smaller residual, whether or not its fractions are better."
     )
-    return Section("The scene", " ".join([text, *run.record.notes]), _pictures(maps))
+    if run.grid.transform and run.grid.crs and (crs := crs_name(run.grid.crs)).startswith("EPSG"):
+        text += f" The CRS is {crs}."
+    return Section("The scene", " ".join([text, *run.record.notes]), _pictures(run, maps))
 
 
 def _fractions(run: Run) -> list[Section]:
     names, means = run.materials, run.record.summary["mean_fraction"]
-    shown = sorted(sorted(range(len(names)), key=lambda band: -means[names[band]])[:_MOST_MATERIALS])
+    common = sorted(range(len(names)), key=lambda band: -means[names[band]])
+    shown = sorted(band for band in common[:_MOST_MATERIALS] if means[names[band]] > 0 or band == common[0])
     text = "The share of each pixel that each material holds."
     text += f" These are the {len(shown)} most common of {len(names)}." * (len(shown) < len(names))
+    if absent := [name for name in names if not means[name]]:
+        text += f" Found nowhere: {some(absent)}."
     fractions = zip(shown, decimated(run, Role.FRACTION, shown), strict=True)
     maps = [
         Map(f"{names[band]}: mean {means[names[band]]:.3f}", values, "fraction", (0, 1)) for band, values in fractions
     ]
-    sections = [Section("Fractions", text, _pictures(maps))]
+    sections = [Section("Fractions", text, _pictures(run, _composites(run, common) + maps))]
     if run.record.layer(Role.FRACTION_SD):
         spreads = decimated(run, Role.FRACTION_SD, shown)
         limits = limits_of(spreads, True)
@@ -99,21 +127,14 @@ def _fractions(run: Run) -> list[Section]:
         text = (
             "The posterior standard deviation of each fraction. It holds only as far as the model and the library do."
         )
-        sections.append(Section("Uncertainty", text, _pictures(maps)))
+        sections.append(Section("Uncertainty", text, _pictures(run, maps)))
     return sections
 
 
 def _nonlinearity(run: Run) -> list[Section]:
-    if not run.record.layer(Role.ENERGY):
-        return []
-    maps = [
-        Map(
-            "Nonlinear energy",
-            log_energy(decimated(run, Role.ENERGY, [0])[0]),
-            "log10 of the energy",
-            colours="magma",
-        )
-    ]
+    maps = []
+    if run.record.layer(Role.ENERGY) and np.nanmax(energy := decimated(run, Role.ENERGY, [0])[0], initial=0) > 1e-6:
+        maps.append(Map("Nonlinear energy", log_energy(energy), "log10 of its sum of squares", colours="magma"))
     detection = run.record.detection
     if run.record.layer(Role.EXCEEDANCE):
         etas = run.settings["etas"]
@@ -134,9 +155,9 @@ def _nonlinearity(run: Run) -> list[Section]:
     if run.record.layer(Role.LEVELS):
         levels = [str(level) for level in range(run.settings["levels"])]
         maps.append(Map("Class of nonlinearity; 0 is linear", decimated(run, Role.LEVELS)[0], categories=levels))
-    text = "What the model adds to a linear mixture, as a sum of squared reflectances over the bands."
+    text = "Where the mixing is not linear. Maps that are 0, or linear, everywhere are left out."
     text += " grca detect adds a map of decisions." * (lookup(run.settings["method"]).detects and not detection)
-    return [Section("Nonlinearity", text, _pictures(maps))]
+    return [Section("Nonlinearity", text, _pictures(run, maps))]
 
 
 def _fit(run: Run, review: Mapping[str, Array]) -> list[Section]:
@@ -150,8 +171,11 @@ def _fit(run: Run, review: Mapping[str, Array]) -> list[Section]:
         f"{len(numbers)} {reason.replace('_', ' ')}" for reason, numbers in inputs["dropped_bands"].items()
     )
     spectra = Picture("The library as used", charts.library(bands, run.materials, review["endmembers"]))
+    # Elsewhere the noise is only a part of the error that the model allows, or is itself the residual.
+    is_white = "noise_model" in lookup(run.settings["method"]).options and run.settings["noise_model"] == "white"
     noise = np.sqrt(run.record.noise_variance)
-    by_band = Picture("Residual and noise by band", charts.residual_by_band(bands, review["band_residual"], noise))
+    noise = noise if is_white and not np.allclose(noise, review["band_residual"]) else None
+    by_band = Picture("Residual by band", charts.residual_by_band(bands, review["band_residual"], noise))
     examples = charts.example_fits(bands, *(review[f"example_{name}"] for name in ("places", "spectra", "fitted")))
     return [
         Section(

@@ -8,12 +8,13 @@ import subprocess
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from rasterio import CRS
 
 from grca_cli import open_run
-from grca_cli.model import Role
-from grca_cli.report import sections
-from grca_cli.simulation.examples import simulated
-from tests.support import grca, save_scene
+from grca_cli.model import Grid, Role
+from grca_cli.report import maps, sections
+from grca_cli.simulation.examples import random_library, simulated
+from tests.support import grca, save_raster, save_scene
 
 NAME = "<script>alert(1)</script>"
 
@@ -46,7 +47,33 @@ def test_the_page_is_whole_escaped_and_self_contained(report):
         "Settings",
     ]
     assert re.findall("<h2>(.*)</h2>", text) == titles
-    assert text.index("not_converged") < text.index("<h2>")
+    assert text.index("Verdict") < text.index("not_converged") < text.index("<h2>")
+    assert "RGB composite" in text
+    assert "Dominant material" in text
+
+
+def test_empty_panels_and_folders_are_left_out_and_the_truth_is_plotted(tmp_path, monkeypatch):
+    library, shares = random_library(3, 20), np.linspace(0.1, 0.9, 36).reshape(6, 6)
+    truth = np.array([shares, 1 - shares, 0 * shares])
+    cube = np.einsum("bm,mrc->brc", library, truth - [[[0]], [[0]], [[0.01]]])
+    command, run = save_scene(tmp_path / "my secret", cube, library), tmp_path / "run"
+    grid = Grid(6, 6, (0.001, 0, 13, 0, -0.001, 60), CRS.from_epsg(4326).to_wkt())
+    save_raster(command[1], 10_000 * cube, grid=grid)
+    grca(*command, "--method", "ncls", "--mask", save_raster(tmp_path / "my secret/m.tif", shares), "-o", run)
+    grca("evaluate", run, "--truth", save_raster(tmp_path / "t.tif", truth, ["m0", "m1", "m2"]))
+    drawn = []
+    monkeypatch.setattr(maps, "png", lambda figure: drawn.append(figure.axes[0]) or b"")
+    grca("report", run)
+    text = (run / "report.html").read_text()
+    assert "cube.tif states no scale" in text
+    assert "secret" not in text
+    assert tmp_path.name not in text
+    assert "m1: mean" in text
+    assert "m2: mean" not in text
+    assert "against the truth" in text
+    assert [label.get_text() for label in drawn[0].get_xticklabels()] == ["13.002", "13.004"]
+    assert drawn[0].artists[0].txt_label.get_text() == "100 m"
+    assert drawn[0].artists[0].size_bar.get_children()[0].get_width() == pytest.approx(100 / (6 * 55.8), rel=0.01)
 
 
 def test_it_opens_in_a_browser(report, tmp_path):
@@ -63,7 +90,7 @@ def test_it_opens_in_a_browser(report, tmp_path):
     assert "Content Security Policy" not in shown.stderr  # which it would log on any request
 
 
-def test_the_command_on_the_page_repeats_the_run(scene, unmix, tmp_path):
+def test_the_command_on_the_page_repeats_the_run(scene, unmix, tmp_path, monkeypatch):
     options = [
         "--method",
         "ppnmm",
@@ -79,6 +106,7 @@ def test_the_command_on_the_page_repeats_the_run(scene, unmix, tmp_path):
     grca(*unmix, *options, "-o", tmp_path / "my run")
     grca("report", tmp_path / "my run", "--cube", scene / "cube.tif")
     command = html.unescape(re.search("<pre>(.*)</pre>", (tmp_path / "my run/report.html").read_text())[1])
+    monkeypatch.chdir(shutil.copytree(scene, tmp_path, dirs_exist_ok=True))
     assert "complete already" in grca(*shlex.split(command)[1:]).stdout
 
 
