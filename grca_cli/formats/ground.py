@@ -16,7 +16,7 @@ _MIDDLES = np.array([[0.5, -0.5, 0, 0], [0, 0, 0.5, -0.5]])  # of the sides of a
 
 
 def _sides(grid: Grid, rows: Array, cols: Array) -> tuple[Array, Array]:
-    """In metres, (3, rows, cols) lines down and across pixels. They are in space, where no pole or date line matters."""
+    """In metres, (3, rows, cols) lines down and across pixels: in space, where no pole or date line matters."""
     a, b, c, d, e, f = grid.transform or ()
     down, along = np.add(np.meshgrid(rows, cols, indexing="ij"), 0.5)[:, None] + _MIDDLES[:, :, None, None]
     x, y = (a * along + b * down + c).ravel(), (d * along + e * down + f).ravel()

@@ -86,7 +86,8 @@ def against_truth(names: Sequence[str], pairs: Array) -> bytes:
         for place, band in enumerate(shown, 1):
             axes = figure.add_subplot(rows, 4, place, xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), aspect=1, xlabel="true")
             axes.plot([0, 1], [0, 1], color="#999999", linewidth=0.8)
-            axes.scatter(*pairs[:, :, band].T, s=16 if len(pairs) < 200 else 5, color=colours[band], alpha=0.6, lw=0)
+            true, found = pairs[:, :, band].T
+            axes.scatter(true, found, s=16 if len(pairs) < 200 else 5, color=colours[band], alpha=0.6, lw=0)
             axes.set_title(short(names[band]), fontsize=9)
             axes.set_ylabel("found" * (place % 4 == 1))
         return png(figure)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
@@ -69,8 +68,8 @@ def _draw(axes: Axes, shown: Map, shape: float) -> None:
         else colormaps[shown.colours]
     )
     low, high = (-0.5, count - 0.5) if count else shown.limits or limits_of(shown.values)
-    style = {"cmap": colours.with_extremes(bad=NODATA), "interpolation": "nearest", "aspect": aspect}
-    image = axes.imshow(shown.values, vmin=low, vmax=high, **style)
+    colours = colours.with_extremes(bad=NODATA)
+    image = axes.imshow(shown.values, colours, vmin=low, vmax=high, interpolation="nearest", aspect=aspect)
     bar = axes.figure.colorbar(
         image, cax=axes.inset_axes((0, -0.07 / shape, 1, 0.045 / shape)), orientation="horizontal"
     )
@@ -92,13 +91,15 @@ def _locate(axes: Axes, grid: Grid, metres: float | None) -> None:
         (axes.xaxis, c, a * grid.cols, right - left, "column "),
         (axes.yaxis, f, e * grid.rows, bottom - top, "row "),
     ):
-        ticks = MaxNLocator(4, steps=[1, 2, 5, 10], integer=is_plain).tick_values(*sorted((start, start + extent)))
+        locator = MaxNLocator(4, steps=[1, 2, 5, 10], integer=is_plain)
+        ticks = np.asarray(locator.tick_values(*sorted((start, start + extent))))
         ticks = ticks[abs((ticks - start) / extent - 0.5) <= 0.42]
         axis.set_ticks(
             (ticks - start) / extent * length - 0.5, [f"{word * is_plain}{tick + 0.0:.9g}" for tick in ticks]
         )
     axes.tick_params(labelsize=6, length=2, pad=1, top=True, labeltop=True, bottom=False, labelbottom=False)
-    setp(axes.get_yticklabels(), rotation=90, verticalalignment="center")
+    for text in axes.get_yticklabels():
+        text.set(rotation=90, verticalalignment="center")
     axes.spines[:].set_visible(False)
     if metres:
         power = 10.0 ** math.floor(math.log10(room := 0.35 * metres * grid.cols))

@@ -96,8 +96,8 @@ def _overview(run: Run, review: Mapping[str, Array]) -> Section:
         maps.append(Map("Brightness", decimated(run, Role.BRIGHTNESS)[0], "times the library's", colours="cividis"))
     text = (
         f"{run.grid.rows} x {run.grid.cols} pixels, with {len(inputs['bands_used'])} of {inputs['bands']} bands used. "
-        "Grey is nodata. Where the residual is bright, the library explains the pixel badly. Compare it only within this "
-        "run: a freer model leaves a smaller residual, whether or not its fractions are better."
+        "Grey is nodata. Where the residual is bright, the library explains the pixel badly. Compare it only within "
+        "this run: a freer model leaves a smaller residual, whether or not its fractions are better."
     )
     if run.grid.transform and run.grid.crs and (crs := crs_name(run.grid.crs)).startswith("EPSG"):
         text += f" The CRS is {crs}."
@@ -173,8 +173,8 @@ def _fit(run: Run, review: Mapping[str, Array]) -> list[Section]:
     spectra = Picture("The library as used", charts.library(bands, run.materials, review["endmembers"]))
     # Elsewhere the noise is only a part of the error that the model allows, or is itself the residual.
     is_white = "noise_model" in lookup(run.settings["method"]).options and run.settings["noise_model"] == "white"
-    noise = np.sqrt(run.record.noise_variance)
-    noise = noise if is_white and not np.allclose(noise, review["band_residual"]) else None
+    level = np.sqrt(run.record.noise_variance)
+    noise = level if is_white and not np.allclose(level, review["band_residual"]) else None
     by_band = Picture("Residual by band", charts.residual_by_band(bands, review["band_residual"], noise))
     examples = charts.example_fits(bands, *(review[f"example_{name}"] for name in ("places", "spectra", "fitted")))
     return [
