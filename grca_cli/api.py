@@ -17,7 +17,7 @@ from grca_cli.commands.unmix import require, unmix_cube
 from grca_cli.engine.pacing import Clock
 from grca_cli.errors import InputError
 from grca_cli.methods import unmix_settings
-from grca_cli.model import Array, Notice
+from grca_cli.model import Notice
 from grca_cli.settings import UnmixSettings
 from grca_cli.settings.fields import convert_all
 from grca_cli.store.results import Run, open_run
@@ -46,16 +46,21 @@ def unmix(
     return run
 
 
-def unmix_array(cube: Any, endmembers: Any, **settings: Any) -> dict[str, Array]:
-    """Unmix a cube of (rows, cols, bands), NaN where missing, with `endmembers` of (bands, materials).
+def unmix_array(cube: Any, endmembers: Any, *, wavelengths: Any = None, **settings: Any) -> Any:
+    """Unmix what is in memory. The answer, the guessing of scales and the messages are those that files would give,
+    but nothing is written.
 
-    Returns every map of a run under its name, as (rows, cols, its bands). The answer, the guessing of scales and
-    the messages are those that files would give, but nothing is written.
+    `cube` is (rows, cols, bands) or (samples, bands), NaN where missing; a DataFrame of samples; a DataArray, in any
+    order; or an image of `spectral`. `wavelengths` gives its bands' centres, if it states none. `endmembers` is
+    (bands, materials); or a path, a DataFrame, a DataArray or a library of `spectral`, resampled to those centres.
+
+    Returns a Dataset if either is a DataArray. Otherwise a dict of every map of a run, shaped as the cube with the
+    map's bands last; if the library has names, its `materials` lists them.
     """
     from grca_cli.commands.arrays import unmix_arrays
 
     chosen = unmix_settings({}, convert_all(UnmixSettings, settings))
-    maps, notices = _interruptibly(partial(unmix_arrays, cube, endmembers), chosen)
+    maps, notices = _interruptibly(partial(unmix_arrays, cube, endmembers, wavelengths), chosen)
     _warn(notices, chosen)
     return maps
 

@@ -1,5 +1,6 @@
 """`unmix_array`: the run of `unmix`, from arrays to arrays, with no file between."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +13,61 @@ from grca_cli.engine.memory import MemoryStore
 from grca_cli.engine.pacing import Clock
 from grca_cli.engine.stages import unmix_scene
 from grca_cli.errors import InputError
-from grca_cli.formats.cubes.array import ArrayCube
+from grca_cli.formats.cubes.objects import Held, hold
+from grca_cli.formats.labels import is_a
 from grca_cli.formats.libraries import Spectra, with_gaps
+from grca_cli.formats.libraries.objects import spectra_of
+from grca_cli.inputs.library import read_files
 from grca_cli.inputs.opening import open_source
-from grca_cli.model import Arrays, Notice, warnings_in
+from grca_cli.model import Array, Notice, Window, warnings_in
 from grca_cli.settings import UnmixSettings
 
 
-def unmix_arrays(cube: Any, endmembers: Any, settings: UnmixSettings, clock: Clock) -> tuple[Arrays, list[Notice]]:
-    cube, endmembers = np.ma.asarray(cube), np.asarray(endmembers, np.float64)
-    if cube.ndim != 3 or endmembers.ndim != 2 or cube.shape[2] != len(endmembers) or not cube.size * endmembers.size:
+class NamedMaps(dict[str, Array]):
+    """From a library that has names, which grouping or a search may have changed."""
+
+    materials: list[str]
+
+
+def unmix_arrays(
+    cube: Any, endmembers: Any, wavelengths: Any, settings: UnmixSettings, clock: Clock
+) -> tuple[Any, list[Notice]]:
+    held, library = hold(cube, wavelengths), _library(endmembers)
+    is_bare, bands = library[0].format == "array", held.cube.shape[0]
+    if is_bare and len(library[0].values) != bands:
         raise InputError(
-            f"The cube has the shape {cube.shape} and the endmembers {endmembers.shape}. "
-            "Give (rows, cols, bands) and (bands, materials)."
+            f"The cube has the shape {(*held.shape, bands)} and the endmembers {library[0].values.shape}. "
+            "Give (rows, cols, bands) or (samples, bands), and (bands, materials)."
         )
-    names = tuple(f"material_{index + 1}" for index in range(endmembers.shape[1]))
-    library = with_gaps(Spectra(Path("endmembers"), "array", names, endmembers))
     with open_team(settings.threads) as team:
-        work, notices, *_ = prepare(open_source(ArrayCube(Path("cube"), cube), settings), [library], settings)
-        maps, _, findings = unmix_scene(work, MemoryStore(), clock, team)
+        source = open_source(held.cube, settings)
+        work, notices, *_ = prepare(source, library, settings)
+        assembly, _, findings = unmix_scene(work, MemoryStore(), clock, team)
     require(findings.verdict, settings)
-    public = (layer for layer in work.layers if layer.public)
-    found = {layer.name: np.moveaxis(maps.read(layer, work.scene.grid.whole), 0, 2) for layer in public}
-    return found, warnings_in(notices + findings.notices)
+    layers, warnings = [layer for layer in work.layers if layer.public], warnings_in(notices + findings.notices)
+    maps = {layer.name: assembly.read(layer, work.scene.grid.whole) for layer in layers}
+    if held.pixels is not None or is_a(endmembers, "xarray", "DataArray"):
+        from grca_cli.formats.datasets import as_dataset
+
+        return as_dataset(layers, maps, _frame(held, source.window), settings.method, findings.verdict), warnings
+    found = {name: np.moveaxis(values, 0, 2)[(0,) * (2 - len(held.shape))] for name, values in maps.items()}
+    if is_bare:
+        return found, warnings
+    named = NamedMaps(found)
+    named.materials = list(work.method.names)
+    return named, warnings
+
+
+def _library(given: Any) -> list[Spectra]:
+    listed = given if isinstance(given, list | tuple) and given else [given]
+    if all(isinstance(item, str | os.PathLike) for item in listed):
+        return read_files(list(map(Path, listed)))
+    return list(map(with_gaps, spectra_of(given)))
+
+
+def _frame(held: Held, window: Window) -> Any:
+    from grca_cli.formats.datasets import frame_of
+
+    info = held.cube.info
+    frame = frame_of(info.grid, info.samples) if held.pixels is None else held.pixels
+    return frame[window.slices[2 - frame.ndim :]]

@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 import os
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -67,6 +67,16 @@ class Run:
             )
         with open_layer(self, layer) as raster:
             return raster.read(part)
+
+    def to_xarray(self) -> Any:
+        """Every map, in a Dataset with coordinates and names. Values are read when they are used."""
+        from grca_cli.formats.datasets import as_dataset, frame_of, unread
+
+        run, record = replace(self, path=self.path.absolute()), self.record
+        layers = [layer for layer in record.layers if layer.public]
+        maps = {layer.name: unread(partial(run.read, layer.name), len(layer.bands), self.grid) for layer in layers}
+        frame = frame_of(self.grid, record.inputs.get("samples", ()))
+        return as_dataset(layers, maps, frame, self.settings["method"], record.verdict)
 
     @cached_property
     def _checked(self) -> set[str]:

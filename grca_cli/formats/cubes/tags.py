@@ -40,10 +40,10 @@ def _places(dataset: Any, beside: Header) -> Iterator[dict[str, str]]:
         listed["bbl"] = ",".join(tags.get("bbl", "1") for tags in bands)
     listed |= {key: value for key, value in _named([tags.get("wavelength") for tags in bands]).items() if value}
     yield {key: value for key, value in (whole | bands[0]).items() if "unit" in key} | listed
-    yield _fitting(folded(dataset.tags(ns="ENVI")), dataset.count)
+    yield fitting(folded(dataset.tags(ns="ENVI")), dataset.count)
     yield _named(dataset.descriptions)
     yield _named([whole.get(f"band {number}") for number in numbers])
-    yield _fitting(whole, dataset.count)
+    yield fitting(whole, dataset.count)
     yield beside.fields
     yield _listed([folded(dataset.tags(number, ns="IMAGERY")) for number in numbers])  # rounded to 1 nm
     yield folded(dataset.tags(ns="IMAGERY"))
@@ -54,7 +54,7 @@ def _listed(bands: list[dict[str, str]]) -> dict[str, str]:
     return {key: ",".join(tags[key] for tags in bands) for key in bands[0] if all(key in tags for tags in bands)}
 
 
-def _fitting(fields: dict[str, str], count: int) -> dict[str, str]:
+def fitting(fields: dict[str, str], count: int) -> dict[str, str]:
     """Without the lists that GDAL copied unchanged when it took a subset of the bands."""
     return {k: v for k, v in fields.items() if k not in _LISTS or len(v.replace(",", " ").split()) == count}
 

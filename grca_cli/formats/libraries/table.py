@@ -9,6 +9,7 @@
 import re
 from collections.abc import Iterable
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -32,7 +33,11 @@ _is_raw_reading = heading_test(r"(white )?(reference|ref|target|tgt)$")
 
 
 def read_table(file: Found) -> list[Spectra]:
-    sheet = find_sheet(file.path, split_cells(file.path, read_library_text(file.path)))
+    return parse_table(file.path, read_library_text(file.path))
+
+
+def parse_table(path: Path, text: str) -> list[Spectra]:
+    sheet = find_sheet(path, split_cells(path, text))
     found = sheet.axes
     # A column of wavelengths that repeats the one before starts no new set.
     starts = list(found)[:1] + [b for a, b in pairwise(found) if not np.array_equal(found[a].values, found[b].values)]
