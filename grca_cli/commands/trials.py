@@ -26,8 +26,8 @@ def trials_of(run: Run) -> Trials | None:
         return None
     stored = {key: value for key, value in record.settings.items() if key in {"seed", *settings_of(ModelSettings)}}
     settings = replace(UnmixSettings(**convert_all(UnmixSettings, stored)), kernel="fast")
-    if settings.iterations > UnmixSettings.iterations:
-        settings = replace(settings, iterations=UnmixSettings.iterations, burn_in=None)
+    if max(settings.iterations, 3 * (settings.effective_draws or 0)) > UnmixSettings.iterations:
+        settings = replace(settings, iterations=UnmixSettings.iterations, burn_in=None, effective_draws=None)
     noise = None if settings.noise_variance is None else np.array(record.noise_variance)
     every = record.inputs["wavelengths_nm"]
     wavelengths = every and np.array(every)[np.array(record.inputs["bands_used"]) - 1]

@@ -19,6 +19,8 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+from grca_cli.compiled.lanes import WIDTH
+
 _ROOT = Path(__file__).parents[2]
 # `model` has only types, and kernels get their priors as arguments. Edits to those two compile nothing again.
 _IMPORT = re.compile(r"^from (grca_cli\.(?!model\b)[\w.]*) import (\([^)]*\)|.*)", re.M)
@@ -53,7 +55,7 @@ class KernelCache(FunctionCache):
         self._stem, self._source = f"{home.stem}.{function.__name__}", source_digest(home)
 
     def _file(self, signature: Any, codegen: Any) -> Path:
-        key = _digest(self._impl.filename_base, str(signature), codegen.magic_tuple())
+        key = _digest(self._impl.filename_base, str(signature), codegen.magic_tuple(), WIDTH)
         return Path(self.cache_path, f"{self._stem}.{self._source}.{key}.nbc")
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -82,7 +82,8 @@ def _convergence(gathered: Arrays) -> dict[str, float]:
     if not len(gathered.get("rhat", ())):
         return {}
     rhat, (low, median) = gathered["rhat"].max(axis=1), np.quantile(gathered["effective_draws"], [0.05, 0.5]).tolist()
-    return {
+    lengths = zip(("iterations", "burn_in"), gathered["lengths"].T, strict=True) if "lengths" in gathered else ()
+    return {f"{name}_median": int(np.median(of_tiles)) for name, of_tiles in lengths} | {
         "traced_pixels": len(rhat),
         "split_rhat_median": float(np.median(rhat)),
         "split_rhat_share_over_1.1": float((rhat > 1.1).mean()),

@@ -165,10 +165,9 @@ def _outliers(count: int) -> str | None:
 def _unsettled_chain(method: Method, diagnostics: dict[str, Any]) -> str | None:
     if (share := diagnostics.get("split_rhat_share_over_1.1", 0)) <= _MOST_UNSETTLED:
         return None
-    return (
-        f"The sampler has not settled: split R-hat is over 1.1 in {share:.0%} of the traced pixels. "
-        f"Try --iterations {max(1000, 4 * method.settings.iterations)}."
-    )
+    draws = method.settings.effective_draws
+    longer = f"--effective-draws {4 * draws}" if draws else f"--iterations {max(1000, 4 * method.settings.iterations)}"
+    return f"The sampler has not settled: split R-hat is over 1.1 in {share:.0%} of the traced pixels. Try {longer}."
 
 
 def _unfinished_fits(count: int) -> str | None:

@@ -43,6 +43,7 @@ def screen_library(namer: Namer, spectra: Array, generator: np.random.Generator,
     wanted = (chances.max(axis=0) > _FOUND) | (covers >= min(_COMMON, covers.max()))
     found = np.argsort(-sizes @ chances, kind="stable")
     found = found[wanted[found]][:MOST_FOUND]
+    found = found[np.argsort(listed[found])]  # in the library's order, as every method's bands are
     confidence, look_alikes = [], []
     for material in found:
         purest = np.argsort(-fractions[material] * chances[:, material], kind="stable")[:_PUREST]

@@ -36,7 +36,8 @@ class Entry(NamedTuple):
 
 
 _NOISE = ("noise_variance", "noise_model")
-_CHAIN = (*_NOISE, "iterations", "burn_in")
+_LENGTHS = ("iterations", "burn_in")
+_CHAIN = (*_NOISE, *_LENGTHS, "effective_draws")
 _GAMMA = (*_CHAIN, "smoothness", "kernel", "etas")
 _ANGLES = (*_NOISE, "incidence", "emission")
 
@@ -81,6 +82,12 @@ def unmix_settings(stored: dict[str, Any], given: dict[str, Any]) -> UnmixSettin
         if key in given:
             raise InputError(f"{flag(key)} has no meaning for --method {method}. Leave it out.")
         values.pop(key, None)
+    if any(given.get(key) is not None for key in _LENGTHS):
+        if given.get("effective_draws"):
+            raise InputError("--effective-draws takes the place of --iterations and --burn-in. Give it or them.")
+        values.pop("effective_draws", None)
+    if values.get("effective_draws"):
+        return UnmixSettings(**{key: value for key, value in values.items() if key not in _LENGTHS})
     settings = UnmixSettings(**values)
     if settings.discarded >= settings.iterations:
         raise InputError(

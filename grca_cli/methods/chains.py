@@ -20,6 +20,7 @@ from grca_cli.sampler.summaries import Summary, Tally
 from grca_cli.settings import UnmixSettings
 
 _TRACED_PIXELS = 256
+_DECIDING_PIXELS = 48  # traced in each tile, where they decide when it stops
 _CALIBRATION_DRAWS = 100
 
 
@@ -72,15 +73,18 @@ class SamplingMethod(Method[ChainCalibration]):
             return ChainCalibration()
         plan = self._plan(task, ChainCalibration())
         plan = replace(plan, iterations=min(plan.iterations, plan.burn_in + _CALIBRATION_DRAWS))
+        if plan.effective_draws:
+            plan = replace(plan, effective_draws=_CALIBRATION_DRAWS // 4)
         chain = self.new_chain(self._data(task), plan, task)
         return self._calibration(plan, self._run(chain, task, None))
 
     def fit(self, task: Task, calibration: ChainCalibration) -> Fit:
         task = task if calibration.noise else task.for_learning()
         data, plan, unit = self._data(task), self._plan(task, calibration), self.unit
-        chain, tally = self.new_chain(data, plan, task), Tally(data, self.etas, task.team)
+        chain = self.new_chain(data, plan, task)
+        tally = Tally(data, self.etas, plan.effective_draws or plan.draws, task.team)
         history = self._run(chain, task, tally)
-        summary = tally.summary(plan.iterations - plan.burn_in)
+        summary = tally.summary(chain.plan.draws)
         maps = {name: getattr(summary, name) for name in ("abundance", "abundance_sd", "fraction", "fraction_sd")}
         if plan.noise and plan.noise.seen < 1:
             maps |= {name: widened(maps[name], plan.noise.seen) for name in ("abundance_sd", "fraction_sd")}
@@ -92,6 +96,8 @@ class SamplingMethod(Method[ChainCalibration]):
 
         learnt = None if calibration.noise else self._calibration(plan, history)
         records = _convergence(history["draws"])
+        if plan.effective_draws:
+            records["lengths"] = history["lengths"][None]
         return Fit(maps | self.own_maps(chain, summary), predict, records=records, calibration=learnt)
 
     def _data(self, task: Task) -> Data:
@@ -106,14 +112,16 @@ class SamplingMethod(Method[ChainCalibration]):
         return Data(layout, spectra, task.trusted, design, len(self.names), start, max(mean_square, 1e-6))
 
     def _plan(self, task: Task, calibration: ChainCalibration) -> Plan:
-        length = self.settings.iterations, self.settings.discarded
+        plan = Plan(self.settings.iterations, self.settings.discarded, effective_draws=self.settings.effective_draws)
         if (noise := calibration.noise) is None:
             noise = self.given_noise(task)
-            return Plan(*length, noise and noise.scaled(1 / self.unit), None, self.given_spatial())
-        return Plan(*length, noise.scaled(1 / self.unit), calibration.abundance_variance, calibration.spatial)
+            return replace(plan, noise=noise and noise.scaled(1 / self.unit), spatial=self.given_spatial())
+        variance, spatial = calibration.abundance_variance, calibration.spatial
+        return replace(plan, noise=noise.scaled(1 / self.unit), abundance_variance=variance, spatial=spatial)
 
     def _run(self, chain: Chain, task: Task, tally: Tally | None) -> Arrays:
-        runner = Runner(chain, tally, max(4, _TRACED_PIXELS * task.share))
+        fewest = _DECIDING_PIXELS if chain.plan.effective_draws else 4
+        runner = Runner(chain, tally, max(fewest, _TRACED_PIXELS * task.share))
         runner.restore(task.saved or {})
         for done in runner.rounds(self.settings.seed, task.key):
             task.pause(done, runner.snapshot)

@@ -199,9 +199,9 @@ def _convergence(run: Run, review: Mapping[str, Array]) -> Section:
         f"The effective sample size is {diagnostics['effective_sample_size_median']:.0f} at the median, and "
         f"{diagnostics['effective_sample_size_5th_percentile']:.0f} at the 5th percentile."
     )
-    chart = charts.convergence(
-        review["trace"], name, run.settings["burn_in"], review["rhat"].max(axis=1), review["effective_draws"]
-    )
+    # The trace of a scene of several tiles is that of its calibration, whose tested burn-in is not kept.
+    burn_in = run.settings["burn_in"] or diagnostics.get("burn_in_median", 0) * (run.record.tiles == 1)
+    chart = charts.convergence(review["trace"], name, burn_in, review["rhat"].max(axis=1), review["effective_draws"])
     return Section(
         "Convergence", text, charts=[Picture("Traces of the scene-wide parameters, and the traced pixels", chart)]
     )

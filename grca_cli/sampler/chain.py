@@ -4,7 +4,7 @@ Pixels are y = M a + P g + e. A pixel's unknowns are x = (a, g), and the design 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,8 @@ from grca_cli.model import Array
 from grca_cli.sampler.layout import Layout
 
 Recorder = Callable[[int, int], None]
-LONGEST_ROUND = 50
+LONGEST_ROUND = 100
+_EASING = 100
 _FEWEST_PIXELS = 8  # that can give each band a noise variance of its own
 _WORK_A_PIECE = 25_000  # blocks times their unknowns squared: about 0.1 ms, the least worth handing to a thread
 _GROUP = 16  # blocks that share one float32 partial sum
@@ -46,14 +47,23 @@ class Plan:
     noise: Noise | None = None
     abundance_variance: Array | None = None
     spatial: Array | None = None  # the parameters of the prior on s
+    effective_draws: int | None = None  # if given, the two lengths grow until there are as many
 
-    def rounds(self, pixels: int, start: int) -> Iterator[range]:
-        """Runs of iterations with one noise and one factorisation. These move most early on, and in small scenes."""
+    @property
+    def draws(self) -> int:
+        return self.iterations - self.burn_in
+
+    @property
+    def easing(self) -> int:
+        """The length of burn-in by which a chain times its first steps."""
+        return _EASING if self.effective_draws else self.burn_in
+
+    def round_from(self, start: int, pixels: int) -> range:
+        """A run of iterations with one noise and one factorisation. These move most early on, and in small scenes."""
         longest = LONGEST_ROUND if self.noise else min(LONGEST_ROUND, 1 + pixels**2 // 256**2)
-        while start < self.iterations:
-            stop = min(start + min(1 + start // 5, longest), self.burn_in if start < self.burn_in else self.iterations)
-            yield range(start, stop)
-            start = stop
+        if start >= self.burn_in:
+            return range(start, min(start + longest, self.iterations))
+        return range(start, min(start + min(3 + start // 2 if self.noise else 2 + start // 4, longest), self.burn_in))
 
 
 class Chain(ABC):
@@ -66,6 +76,11 @@ class Chain(ABC):
         self.pixels: dict[str, Array] = {"unknowns": data.layout.pack(unknowns)}
         self.shared: dict[str, Array] = {}
         self.trusted = data.layout.flags(data.trusted)
+
+    @property
+    def least_burn_in(self) -> int:
+        """Where burn-in ends by a test, the chain has been eased in by then."""
+        return _EASING
 
     @abstractmethod
     def begin_round(self, iteration: int, generator: np.random.Generator) -> None:

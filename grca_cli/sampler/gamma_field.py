@@ -17,8 +17,9 @@ from grca_cli.model import Array
 from grca_cli.sampler.layout import Layout, Links, new_cells, sum_linked
 from grca_cli.sampler.random import gamma
 
-FIRST_SCALE, FIRST_SMOOTHNESS = 1e-2, 2.0
+FIRST_SCALE, FIRST_SMOOTHNESS = 1e-2, 1.0
 SMOOTHNESS_RANGE = (0.5, 20.0)
+_GAIN = 1.5  # much more overshoots, and the steps then bounce between their limits wherever they happen to be
 _GRAIN = 256  # blocks; fewer are done before another thread has woken
 
 
@@ -59,21 +60,28 @@ def publish(field: Field, block: int, scale: Lanes) -> None:
     run_at(field.inverse_scales, block * WIDTH)[0] = lanes(field.linked)[block] / scale
 
 
-def draw_corners(field: Field, smoothness: float, streams: Array, team: Team) -> Array:
-    """w ~ Gamma(smoothness degree / 4, rate = smoothness sum(1 / s) / 4). Returns each lane's part of the statistic."""
+def draw_corners(field: Field, smoothness: float, streams: Array, team: Team, measuring: bool = True) -> Array:
+    """w ~ Gamma(smoothness degree / 4, rate = smoothness sum(1 / s) / 4).
+
+    If `measuring`, it returns each lane's part of the statistic.
+    """
     parts = zeros(len(field.quarter_degrees))
-    team.run(_draw_corners, len(parts), field, smoothness, streams, parts, grain=_GRAIN)
+    team.run(_draw_corners, len(parts), field, smoothness, streams, parts, measuring, grain=_GRAIN)
     return parts
 
 
 @kernel
-def _draw_corners(first: int, last: int, field: Field, smoothness: float, streams: Array, parts: Array) -> None:
+def _draw_corners(
+    first: int, last: int, field: Field, smoothness: float, streams: Array, parts: Array, measuring: bool
+) -> None:
     for block in range(first, last):
         sum_linked(field.inverse_scales, field.to_pixels, block, parts)
         quarter, inverse = lanes(field.quarter_degrees)[block], 0.25 * lanes(parts)[block]
         draw = gamma(smoothness * where(quarter > 0.0, quarter, 1.0), lanes(streams)[block])
         weight = where(quarter > 0.0, maximum(draw / (smoothness * inverse), 1e-30), 1.0)
         run_at(field.corner_weights, block * WIDTH)[0] = weight
+        if not measuring:
+            continue
         # There are more corners than pixels, so each pixel's own term goes with the corner of its number.
         own = run_at(field.inverse_scales, min(block, len(field.linked)) * WIDTH)[0]
         lanes(parts)[block] = quarter * log(weight) - weight * inverse + log(where(own > 0.0, own, 1.0))
@@ -99,6 +107,6 @@ def adapt_smoothness(
     team.run(_draw_prior_scales, len(field.linked), prior, smoothness, streams, grain=_GRAIN)
     prior = prior._replace(corner_weights=np.zeros_like(field.corner_weights))
     excess = (parts - draw_corners(prior, smoothness, streams, team)).sum(dtype=np.float64)
-    gain = 10 * max(1, iteration / 100) ** -0.75
+    gain = _GAIN * max(1, iteration / 100) ** -0.75
     step = min(max(gain * smoothness * excess / float(field.linked.sum()), -0.3), 0.3)
     return min(max(smoothness * math.exp(step), SMOOTHNESS_RANGE[0]), SMOOTHNESS_RANGE[1])

@@ -21,6 +21,10 @@ from grca_cli.sampler.truncated import sweep
 
 # At first s stays put. Else it would shrink to fit a g that has not yet found its place, and could trap it near 0.
 _WARM_UP = 12
+# Then neighbours pull gently for a while. An even start looks smooth, and a high smoothness would keep it so.
+_LOOSE = 26
+# What still moves late in burn-in is the field of scales, so x is drawn only in one iteration of so many.
+_LATE, _LATE_STRIDE = 100, 3
 
 
 class Pixels(NamedTuple):
@@ -65,28 +69,38 @@ class GammaChain(Chain):
         self.generator, self.streams = generator, new_streams(generator, gamma_field.stream_count(self.field))
 
     def step(self, iteration: int, record: Recorder | None) -> None:
-        burning, warming = iteration < self.plan.burn_in, iteration < min(_WARM_UP, self.plan.burn_in // 8)
-        statistic = gamma_field.draw_corners(self.field, self.smoothness, self.streams, self.team)
-        if burning and not warming and self.plan.spatial is None:
-            self._learn_smoothness(iteration, statistic)
-        if self.exact:
+        burning, warming = iteration < self.plan.burn_in, iteration < min(_WARM_UP, self.plan.easing // 8)
+        loose = iteration < min(_LOOSE, self.plan.easing // 3)
+        smoothness = min(self.smoothness, gamma_field.FIRST_SMOOTHNESS) if loose else self.smoothness
+        moving = not burning or iteration < _LATE or iteration % _LATE_STRIDE == 0
+        learning = burning and not loose and self.plan.spatial is None
+        statistic = gamma_field.draw_corners(self.field, smoothness, self.streams, self.team, learning and moving)
+        if learning:
+            self._learn_smoothness(iteration, statistic if moving else None)
+        if self.exact and moving:
             self._move_exactly()
         # After burn-in the directions must not depend on the state.
         memory = min(0.2, 8 / (iteration + 1)) if burning else 0.0
-        tuning = self.smoothness, memory, not self.exact, not warming
+        tuning = smoothness, memory * moving, moving and not self.exact, moving and not warming, not warming
         arguments = self.state, self.frames, self.field, self.model, tuning, self.streams
         self.draw_blocks(_draw_pixels, arguments, record)
+
+    @property
+    def least_burn_in(self) -> int:
+        return _LOOSE + (14 if self.plan.spatial is None else 2)
 
     @property
     def smoothness(self) -> float:
         return float(self.shared["spatial"][0])
 
-    def _learn_smoothness(self, iteration: int, statistic: Array) -> None:
+    def _learn_smoothness(self, iteration: int, statistic: Array | None) -> None:
         """It is frozen at its geometric mean over the last quarter of burn-in."""
-        value = gamma_field.adapt_smoothness(self.field, statistic, self.smoothness, iteration, self.streams, self.team)
+        value = self.smoothness
+        if statistic is not None:
+            value = gamma_field.adapt_smoothness(self.field, statistic, value, iteration, self.streams, self.team)
         late, remaining = math.ceil(self.plan.burn_in / 4), self.plan.burn_in - iteration
-        if remaining <= late:
-            self.shared["late_log_smoothness"] += math.log(value) / late
+        so_far = self.shared["late_log_smoothness"] * (remaining < late)
+        self.shared["late_log_smoothness"] = so_far + math.log(value) / late
         self.shared["spatial"] = np.array([value]) if remaining > 1 else np.exp(self.shared["late_log_smoothness"])
 
     def _prepare(self, refactor: bool) -> None:
@@ -113,11 +127,11 @@ def _draw_pixels(
     all_frames: Frames,
     field: Field,
     model: Model,
-    tuning: tuple[float, float, bool, bool],
+    tuning: tuple[float, float, bool, bool, bool],
     streams: Array,
 ) -> None:
     """x | s, then g and s together, then s | g, w."""
-    smoothness, memory, sweeping, scaling = tuning
+    smoothness, memory, sweeping, rescaling, scaling = tuning
     pixels, frames, excess = lanes(state), lanes(all_frames), scratch(len(model.root))
     for block in range(first, last):
         unknowns, scale, stream = pixels.unknowns[block], pixels.scales[block], lanes(streams)[block]
@@ -125,8 +139,9 @@ def _draw_pixels(
         if sweeping:
             _excess_precision(frames.diagonal[block], scale, model.materials, excess)
             sweep(unknowns, frames, block, excess, model.walls, stream)
-        if scaling:
+        if rescaling:
             rescale(unknowns, frames, block, model.root, model.materials, (scale, rate, smoothness), stream)
+        if scaling:
             scale = pixels.scales[block] = draw_scale(unknowns[model.materials :], rate, smoothness, stream)
             publish(field, block, scale)
         if memory:

@@ -101,7 +101,7 @@ class PottsChain(Chain):
     def step(self, iteration: int, record: Recorder | None) -> None:
         burning, state = iteration < self.plan.burn_in, self.state
         # Neighbours pull gently at first, or the first guess would freeze.
-        granularity = self.granularity * min(1.0, 2 * (iteration + 1) / (self.plan.burn_in + 1))
+        granularity = self.granularity * min(1.0, 2 * (iteration + 1) / (self.plan.easing + 1))
         potts.draw_labels(
             self.board, self.derived.evidence, granularity, state.labels, self.cells, self.streams, self.team
         )

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from grca_cli.compiled.lanes import WIDTH
 from grca_cli.model import Array
+from grca_cli.sampler import stopping
 from grca_cli.sampler.chain import Chain
 from grca_cli.sampler.summaries import Tally
 
 _MOST_TRACED_DRAWS = 2000
 _TRACE_POINTS = 200
+_LONGEST_TRACE = 2000  # iterations, where their number is not known beforehand
+_AVERAGED = ("noise_variance", "abundance_variance", "spatial")
 
 
 class Runner:
@@ -20,14 +24,17 @@ class Runner:
 
     def __init__(self, chain: Chain, tally: Tally | None, traced_pixels: float) -> None:
         self.chain, self.tally = chain, tally
-        self.kept = chain.plan.iterations - chain.plan.burn_in
-        self.thinning = math.ceil(self.kept / _MOST_TRACED_DRAWS)
+        if chain.plan.effective_draws:
+            chain.plan = stopping.first_plan(chain.plan, chain.least_burn_in)
+        self.thinning = 1 if chain.plan.effective_draws else math.ceil(chain.plan.draws / _MOST_TRACED_DRAWS)
         trusted = np.flatnonzero(chain.data.trusted)
         traced = trusted[:: max(1, math.ceil(len(trusted) / traced_pixels))]
         self.traced = traced // WIDTH, slice(chain.data.materials), traced % WIDTH
         self.history: dict[str, Array] = {
             "iteration": np.zeros((), int),
-            "draws": np.zeros((math.ceil(self.kept / self.thinning), len(traced), chain.data.materials), np.float32),
+            "draws": np.zeros(
+                (math.ceil(chain.plan.draws / self.thinning), len(traced), chain.data.materials), np.float32
+            ),
             "trace": np.full((_TRACE_POINTS, 3), np.nan),
         }
         sums = tally.sums._asdict() if tally else {}
@@ -46,11 +53,14 @@ class Runner:
                 self.per_pixel[name][:] = self.chain.data.layout.pack(value)
             else:
                 (self.chain.shared if group == "shared" else self.history)[name] = value.copy()
+        if "lengths" in self.history:
+            iterations, burn_in = self.history["lengths"].tolist()
+            self.chain.plan = replace(self.chain.plan, iterations=iterations, burn_in=burn_in)
 
     def rounds(self, seed: int, key: tuple[int, ...]) -> Iterator[float]:
         """Yields the share done between rounds. Each round seeds its own generators, so none has to be saved."""
-        plan = self.chain.plan
-        for iterations in plan.rounds(int(self.chain.data.trusted.sum()), int(self.history["iteration"])):
+        pixels = int(self.chain.data.trusted.sum())
+        while iterations := (plan := self.chain.plan).round_from(int(self.history["iteration"]), pixels):
             self.chain.begin_round(iterations.start, np.random.default_rng([seed, iterations.start, *key]))
             if self.tally and iterations.start >= plan.burn_in:
                 self._draw_and_record(iterations, self.tally)
@@ -58,14 +68,28 @@ class Runner:
                 for iteration in iterations:
                     self.chain.step(iteration, None)
             self._remember(iterations)
-            if iterations.stop < plan.iterations:
-                yield iterations.stop / plan.iterations
+            if plan.effective_draws:
+                self._extend(iterations.stop)
+            if iterations.stop < self.chain.plan.iterations:
+                yield iterations.stop / self.chain.plan.iterations
+
+    def _extend(self, iteration: int) -> None:
+        old = new = self.chain.plan
+        history = self.history
+        if iteration == old.burn_in:
+            new = stopping.after_burn_in(old, history, now := stopping.landmarks(self.chain))
+            history |= now
+        elif iteration == old.iterations and self.tally:
+            new = stopping.after_draws(old, history["draws"])
+            history["draws"] = np.pad(history["draws"], ((0, new.draws - old.draws), (0, 0), (0, 0)))
+            history |= {name: history[name] * (old.draws / new.draws) for name in _AVERAGED}
+        self.chain.plan, history["lengths"] = new, np.array([new.iterations, new.burn_in])
 
     def _draw_and_record(self, iterations: range, tally: Tally) -> None:
         unknowns, scales = self.chain.pixels["unknowns"], self.chain.pixels["scales"]
         for place, iteration in enumerate(iterations):
             draw = iteration - self.chain.plan.burn_in
-            self.chain.step(iteration, tally.recorder(unknowns, scales, place, draw == 0))
+            self.chain.step(iteration, tally.recorder(unknowns, scales, place, len(iterations), draw == 0))
             if draw % self.thinning == 0:
                 self.history["draws"][draw // self.thinning] = unknowns[self.traced]
         tally.end_round(len(iterations))
@@ -74,7 +98,8 @@ class Runner:
         plan, shared, history = self.chain.plan, self.chain.shared, self.history
         history["iteration"] = np.array(iterations.stop)
         point = iterations.stop, shared["noise_variance"].mean(), shared["spatial"][-1]
-        history["trace"][iterations.start * _TRACE_POINTS // plan.iterations] = point
+        span = _LONGEST_TRACE if plan.effective_draws else plan.iterations
+        history["trace"][min(iterations.start * _TRACE_POINTS // span, _TRACE_POINTS - 1)] = point
         if iterations.start >= plan.burn_in:
-            for name in ("noise_variance", "abundance_variance", "spatial"):
-                history[name] = history.get(name, 0) + shared[name] * len(iterations) / self.kept
+            for name in _AVERAGED:
+                history[name] = history.get(name, 0) + shared[name] * len(iterations) / plan.draws

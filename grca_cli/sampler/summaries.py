@@ -13,6 +13,8 @@ from grca_cli.maths.linear import triangularise
 from grca_cli.model import Array
 from grca_cli.sampler.chain import LONGEST_ROUND, Data, Recorder
 
+_AMPLE_DRAWS = 400  # from which the energy, which costs most and changes least, is taken from every other one
+
 
 class Sums(NamedTuple):
     """Moments are of the abundances and then the fractions, about the first draw, so that float32 holds them."""
@@ -52,7 +54,7 @@ class Summary(NamedTuple):
 
 
 class Tally:
-    def __init__(self, data: Data, etas: tuple[float, ...], team: Team) -> None:
+    def __init__(self, data: Data, etas: tuple[float, ...], draws: int, team: Team) -> None:
         self.data, self.team = data, team
         blocks, size, materials = data.layout.blocks, data.design.shape[1], data.materials
         self.sums = Sums(
@@ -66,7 +68,8 @@ class Tally:
             ratio_counts=zeros(blocks, BINS if etas else 0),
         )
         # Counting a ratio touches memory all over, so a round's ratios are kept and then counted together.
-        self.ratios = zeros(LONGEST_ROUND, blocks)
+        self.stride = 1 + (draws >= _AMPLE_DRAWS)
+        self.ratios = zeros(-(-LONGEST_ROUND // self.stride), blocks)
         basis, design = triangularise(data.design)
         terms = triangularise(data.design[:, materials:])[1].astype(np.float32)
         self.etas = np.array(etas, np.float32)
@@ -74,14 +77,16 @@ class Tally:
         bases = (np.ascontiguousarray(matrix, np.float32) for matrix in (basis, basis.T))
         team.run(_split_spectra, blocks, data.spectra, *bases, self.geometry)
 
-    def recorder(self, unknowns: Array, scales: Array, place_in_round: int, is_first: bool) -> Recorder:
-        """What adds the draw of a range of blocks."""
-        arguments = unknowns, scales, self.geometry, self.sums, self.ratios[place_in_round], is_first
+    def recorder(self, unknowns: Array, scales: Array, place: int, length: int, is_first: bool) -> Recorder:
+        """What adds the draw of a range of blocks, at that place in a round of that length."""
+        weight = 0.0 if place % self.stride else float(min(self.stride, length - place))
+        arguments = unknowns, scales, self.geometry, self.sums, self.ratios[place // self.stride], weight, is_first
         return lambda first, last: _add_draw(first, last, *arguments)
 
     def end_round(self, draws: int) -> None:
         if len(self.etas):
-            self.team.run(_count_ratios, self.data.layout.blocks, self.ratios[:draws], self.etas, self.sums)
+            weights = np.minimum(self.stride, np.arange(draws, 0, -self.stride)).astype(np.float32)
+            self.team.run(_count_ratios, self.data.layout.blocks, self.ratios, weights, self.etas, self.sums)
 
     def summary(self, draws: int) -> Summary:
         unpack, materials = self.data.layout.unpack, self.data.materials
@@ -140,13 +145,14 @@ def _add_draw(
     geometry: Geometry,
     all_sums: Sums,
     ratios: Array,
+    weight: float,
     is_first: bool,
 ) -> None:
     size, terms = len(geometry.design), len(geometry.terms)
     sums, image, materials = lanes(all_sums), scratch(size), size - terms
     for block in range(first, last):
         unknowns, total = lanes(all_unknowns)[block], spread(0.0)
-        _prefetch_block(sums, lanes(geometry.inside), lanes(all_unknowns), block + 1)
+        _prefetch_block(sums, lanes(geometry.inside if weight else all_unknowns), lanes(all_unknowns), block + 1)
         for index in range(materials):
             total += unknowns[index]
         for index in range(materials):
@@ -154,23 +160,25 @@ def _add_draw(
             _add_moments(sums, block, materials + index, unknowns[index] / total, is_first)
         for index in range(terms):
             sums.coefficients[block, index] += unknowns[materials + index]
+        sums.level[block] += lanes(scales)[block]
+        if not weight:
+            continue
         multiply(geometry.terms, unknowns[materials:], image, True)
         energy = squared_norm(image[:terms])
-        sums.energy[block] += energy
-        sums.level[block] += lanes(scales)[block]
+        sums.energy[block] += weight * energy
         multiply(geometry.design, unknowns, image, True)
         misfit = lanes(geometry.outside)[block] + _squared_distance(lanes(geometry.inside)[block], image)
         lanes(ratios)[block] = minimum(maximum(energy / misfit, 1e-30), 1e30)
 
 
 @kernel
-def _count_ratios(first: int, last: int, ratios: Array, etas: Array, sums: Sums) -> None:
+def _count_ratios(first: int, last: int, ratios: Array, weights: Array, etas: Array, sums: Sums) -> None:
     for block in range(first, last):
-        for draw in range(len(ratios)):
+        for draw in range(len(weights)):
             ratio = lanes(ratios)[draw, block]
             for index in range(len(etas)):
-                lanes(sums.over_etas)[block, index] += where(ratio > etas[index], 1.0, 0.0)
+                lanes(sums.over_etas)[block, index] += where(ratio > etas[index], weights[draw], 0.0)
             offset = log(ratio * (1 / CENTRE))
             position = BINS / 2 * (1.0 + offset / (REACH + abs(offset)))
             for index in range(WIDTH):
-                sums.ratio_counts[block, np.uint32(lane(position, index)), index] += 1
+                sums.ratio_counts[block, np.uint32(lane(position, index)), index] += weights[draw]

@@ -69,6 +69,12 @@ class ModelSettings:
     burn_in: int | None = setting(
         None, parse.whole(0, 10**6), "N", f"Iterations to discard. [default: {BURN_IN_SHARE:.0%} of them]"
     )
+    effective_draws: int | None = setting(
+        None,
+        parse.whole(10, 10_000),
+        "N",
+        "In place of those two: end burn-in by a test, and stop each tile at N effective draws. 100 is quick and good.",
+    )
     smoothness: float | None = setting(
         None, parse.number(0.01, 1000), "X", "Fix how strongly neighbours agree (alpha3). [default: estimated]"
     )

@@ -25,6 +25,7 @@ LAYERS = {
     "auto": SPREAD | {"nonlinearity", "nonlinear_probability", "model_probability"},
     "bundles": SPREAD | {"fraction_q05", "fraction_q95", "brightness"},
     "adaptive": SPREAD | {"fraction_q05", "fraction_q95", "nonlinear_probability", "model_probability"},
+    "sparse": {"fraction_sd", "presence"},
     "mesma": {"shade", "spectrum"},
     "hapke": {"nonlinearity"},
 } | dict.fromkeys(["gbm", "ppnmm", "nm", "mlm"], NONLINEAR)

@@ -157,13 +157,14 @@ def test_a_stack_by_hand_needs_its_offset_and_is_told_so(tmp_path):
     assert (codes(tmp_path / "run"), manifest(tmp_path / "run")["inputs"]["offset"]) == ([], -1000)
 
 
-def test_several_files_serve_every_command_and_make_one_run(tmp_path):
+def test_several_files_serve_every_command_and_make_one_run(tmp_path, monkeypatch):
     files, run = band_files(tmp_path), tmp_path / "run"
     options = {"sensor": "sentinel2", "offset": -1000, "scale": 10000, "method": "auto", "keep_clouds": True}
     assert unmix(files, library(tmp_path), run, **options, quiet=True).read("fraction").shape == TRUTH.shape
     grca("report", run, "--cube", files[0])
     page = unescape((run / "report.html").read_text())
     command = shlex.split(page[page.index("grca unmix") :].partition("<")[0])[2:]
+    monkeypatch.chdir(tmp_path)
     assert "complete already" in grca("detect", *command).stdout
     assert "content of the cube differs" in grca("unmix", *command[1:], code=2).stderr
     grca("endmembers", *files, "--scale", 10000, "-n", 3, "-o", tmp_path / "found.csv")

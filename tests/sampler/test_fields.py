@@ -107,12 +107,13 @@ def test_noise_and_abundance_variances_follow_their_conditionals(pixels):
 
 
 @given(iterations=st.integers(1, 3000), share=st.floats(0, 0.99), pixels=st.integers(1, 5000))
-def test_rounds_cover_the_chain_break_at_burn_in_and_resume(iterations, share, pixels):
+def test_rounds_cover_the_chain_and_break_at_burn_in(iterations, share, pixels):
     plan = Plan(iterations, int(share * iterations))
-    rounds = list(plan.rounds(pixels, 0))
+    rounds = [plan.round_from(0, pixels)]
+    while following := plan.round_from(rounds[-1].stop, pixels):
+        rounds.append(following)
     assert list(itertools.chain(*rounds)) == list(range(iterations))
     assert plan.burn_in in [part.start for part in rounds]
-    assert list(plan.rounds(pixels, rounds[len(rounds) // 2].start)) == rounds[len(rounds) // 2 :]
 
 
 def test_potts_labels_match_enumeration_on_islands_of_two_by_two():

@@ -13,22 +13,26 @@ from grca_cli.sampler.summaries import Tally
 from tests.support import stand_ins
 
 
-def test_running_sums_match_numpy_on_stored_draws():
+@pytest.mark.parametrize(("planned", "stride"), [(40, 1), (600, 2)])
+def test_running_sums_match_numpy_on_stored_draws(planned, stride):
     generator, design, layout = np.random.default_rng(0), rca_design(stand_ins(5)), Layout(np.ones((3, 17), bool))
     centre = generator.random((9, 51)) * np.r_[np.ones(3), np.full(6, 0.04)][:, None]
     draws = (centre * generator.lognormal(0, 0.02, (40, 9, 51))).astype(np.float32).astype(float)
     spectra, scales = design @ centre + generator.normal(0, 0.02, (len(design), 51)), generator.random((40, 51))
-    tally = Tally(Data(layout, layout.pack(spectra), np.ones(51, bool), design, 3, centre[:3], 1.0), (0.5, 2.0), Team())
+    data = Data(layout, layout.pack(spectra), np.ones(51, bool), design, 3, centre[:3], 1.0)
+    tally = Tally(data, (0.5, 2.0), planned, Team())
     for index, (draw, scale) in enumerate(zip(draws, scales, strict=True)):
-        tally.recorder(layout.pack(draw), layout.pack(scale), index % 20, index == 0)(0, layout.blocks)
-        if index % 20 == 19:
-            tally.end_round(20)
+        tally.recorder(layout.pack(draw), layout.pack(scale), index % 5, 5, index == 0)(0, layout.blocks)
+        if index % 5 == 4:
+            tally.end_round(5)
 
     fractions, energy = (
         draws[:, :3] / draws[:, :3].sum(axis=1, keepdims=True),
         ((design[:, 3:] @ draws[:, 3:]) ** 2).sum(axis=1),
     )
     ratio = energy / ((spectra - design @ draws) ** 2).sum(axis=1)
+    taken = [index - index % 5 % stride for index in range(40)]
+    energy, ratio = energy[taken], ratio[taken]
     expected = {
         "abundance": draws[:, :3].mean(axis=0),
         "abundance_sd": draws[:, :3].std(axis=0),
