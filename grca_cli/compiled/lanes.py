@@ -3,6 +3,7 @@
 In Python, a lane array is a float32 array whose last axis is WIDTH. In a kernel, `lanes(array)` views it as an array
 of such numbers, with that axis gone. Scalars spread to every lane, and comparisons give masks for `where`.
 LLVM cuts the vector into whatever the processor has: AVX-512, AVX2, SSE or NEON.
+A float64 lane array gives doubles, which are half as many. They have the arithmetic, and `narrow` for the rest.
 """
 
 import math
@@ -22,6 +23,7 @@ from grca_cli.model import Array
 # Two registers of AVX-512 or of AVX2. Any more would spill them, and fewer would leave the processor waiting.
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 WIDTH = 32 if "+avx512f" in _FEATURES else 16
+DOUBLE_WIDTH = WIDTH // 2
 FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 WORDS = ir.VectorType(ir.IntType(32), WIDTH)
 _BYTES = 4 * WIDTH
@@ -30,7 +32,17 @@ _FUSED = ("contract", "nsz")
 Lanes: TypeAlias = Any
 
 
+class _MaskType(types.Type):
+    def __init__(self, width: int) -> None:
+        super().__init__(f"LaneMask{width}")
+        self.width = width
+
+
 class _LanesType(types.Type):
+    def __init__(self, number: Any) -> None:
+        super().__init__(f"Lanes{number.bitwidth}")
+        self.number, self.mask = number, _MaskType(8 * _BYTES // number.bitwidth)
+
     def can_convert_from(self, context: Any, other: Any) -> Any:
         return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
@@ -38,56 +50,81 @@ class _LanesType(types.Type):
         return self if self.can_convert_from(context, other) else None
 
 
-class _MaskType(types.Type):
-    pass
-
-
-LANES, MASK = _LanesType("Lanes"), _MaskType("LaneMask")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, FLOATS))
+LANES, DOUBLES = _LanesType(types.float32), _LanesType(types.float64)
+_KINDS = {kind.number: kind for kind in (LANES, DOUBLES)}
+_VECTORS = {LANES: FLOATS, DOUBLES: ir.VectorType(ir.DoubleType(), DOUBLE_WIDTH)}
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTORS[kind]))
 register_model(_MaskType)(
-    lambda manager, kind: models.PrimitiveModel(manager, kind, ir.VectorType(ir.IntType(1), WIDTH))
+    lambda manager, kind: models.PrimitiveModel(manager, kind, ir.VectorType(ir.IntType(1), kind.width))
 )
 
 
-def zeros(*shape: int) -> Array:
+def zeros(*shape: int, dtype: type = np.float32) -> Array:
     """A lane array of `shape`, aligned: a vector that straddles two cache lines costs two loads."""
     size = math.prod(shape) * _BYTES
     raw = np.zeros(size + _BYTES, np.uint8)
     start = -raw.ctypes.data % _BYTES
-    return raw[start : start + size].view(np.float32).reshape(*shape, WIDTH)
+    return raw[start : start + size].view(dtype).reshape(*shape, _BYTES // np.dtype(dtype).itemsize)
+
+
+def _shuffle(builder: Any, vector: Any, places: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(places))(places))
 
 
 @lower_cast(types.Float, _LanesType)
 @lower_cast(types.Integer, _LanesType)
 def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    first = builder.insert_element(FLOATS(None), context.cast(builder, value, source, types.float32), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, WORDS(None))
+    number, vector = context.cast(builder, value, source, target.number), _VECTORS[target]
+    return _shuffle(builder, builder.insert_element(vector(None), number, ir.IntType(32)(0)), [0] * vector.count)
 
 
-def _define(function: Any, signature: Any, emit: Callable[..., Any]) -> None:
-    """Teach Numba `function` for calls with a lanes or a mask argument. `emit(builder, *values)` writes its code."""
+def _kind(*given: Any) -> Any:
+    """Doubles if any argument is, and else lanes."""
+    return DOUBLES if DOUBLES in given or DOUBLES.mask in given else LANES
+
+
+def _define(function: Any, signature: Callable[[Any], Any], emit: Callable[..., Any]) -> None:
+    """Teach Numba `function` for either kind of lanes, or its masks. `emit(builder, *values)` writes its code."""
+    signatures = {kind: signature(kind) for kind in (LANES, DOUBLES)}
 
     def choose(*given: Any) -> Any:
-        return signature if signature.args[0] in given else None
+        chosen = signatures[_kind(*given)]
+        return chosen if chosen.args[0] in given else None
 
     typers = {1: lambda only: choose(only), 2: lambda left, right: choose(left, right)}
-    type_callable(function)(lambda context: typers[len(signature.args)])
-    lower_builtin(function, *signature.args)(lambda context, builder, _, values: emit(builder, *values))
+    type_callable(function)(lambda context: typers[len(signatures[LANES].args)])
+    for each in signatures.values():
+        lower_builtin(function, *each.args)(lambda context, builder, _, values: emit(builder, *values))
 
 
 def call_llvm(builder: Any, name: str, value: Any) -> Any:
-    kind = ir.FunctionType(FLOATS, [FLOATS])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f32"), [value])
+    vector = value.type
+    name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name), [value]
+    )
+
+
+def _least(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
+def _most(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
 for _symbol, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _function in (getattr(operator, _symbol), getattr(operator, "i" + _symbol)):
-        _define(_function, LANES(LANES, LANES), lambda b, x, y, name=_instruction: getattr(b, name)(x, y, flags=_FUSED))
+        _define(_function, lambda k: k(k, k), lambda b, x, y, name=_instruction: getattr(b, name)(x, y, flags=_FUSED))
 for _function, _symbol in {operator.lt: "<", operator.gt: ">", operator.eq: "=="}.items():
-    _define(_function, MASK(LANES, LANES), lambda b, x, y, symbol=_symbol: b.fcmp_ordered(symbol, x, y))
-_define(operator.and_, MASK(MASK, MASK), lambda b, x, y: b.and_(x, y))
-_define(operator.neg, LANES(LANES), lambda b, x: b.fneg(x))
-_define(abs, LANES(LANES), lambda b, x: call_llvm(b, "fabs", x))
+    _define(_function, lambda k: k.mask(k, k), lambda b, x, y, symbol=_symbol: b.fcmp_ordered(symbol, x, y))
+_define(operator.and_, lambda k: k.mask(k.mask, k.mask), lambda b, x, y: b.and_(x, y))
+_define(operator.neg, lambda k: k(k), lambda b, x: b.fneg(x))
+_define(abs, lambda k: k(k), lambda b, x: call_llvm(b, "fabs", x))
+# Under Python's own names, so that one routine can serve both scalars and lanes.
+_define(math.sqrt, lambda k: k(k), lambda b, x: call_llvm(b, "sqrt", x))
+_define(min, lambda k: k(k, k), _least)
+_define(max, lambda k: k(k, k), _most)
 
 
 def operation(signature: Any, emit: Callable[..., Any]) -> tuple[Any, Callable[..., Any]]:
@@ -102,25 +139,26 @@ def spread(_: Any, value: Any) -> Any:
 
 @intrinsic
 def where(_: Any, mask: Any, then: Any, otherwise: Any) -> Any:
-    return operation(LANES(MASK, LANES, LANES), lambda b, m, x, y: b.select(m, x, y))
+    kind = _kind(mask)
+    return operation(kind(kind.mask, kind, kind), lambda b, m, x, y: b.select(m, x, y))
 
 
 @intrinsic
 def minimum(_: Any, left: Any, right: Any) -> Any:
     """`right` where either is NaN."""
-    return operation(LANES(LANES, LANES), lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+    return operation(LANES(LANES, LANES), _least)
 
 
 @intrinsic
 def maximum(_: Any, left: Any, right: Any) -> Any:
     """`right` where either is NaN."""
-    return operation(LANES(LANES, LANES), lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+    return operation(LANES(LANES, LANES), _most)
 
 
 @intrinsic
 def any_lane(_: Any, mask: Any) -> Any:
-    bits = ir.IntType(WIDTH)
-    return operation(types.boolean(MASK), lambda b, m: b.icmp_unsigned("!=", b.bitcast(m, bits), bits(0)))
+    bits = ir.IntType(mask.width)
+    return operation(types.boolean(mask), lambda b, m: b.icmp_unsigned("!=", b.bitcast(m, bits), bits(0)))
 
 
 @intrinsic
@@ -128,8 +166,21 @@ def lane(_: Any, value: Any, index: Any) -> Any:
     return operation(types.float32(LANES, types.intp), lambda b, x, i: b.extract_element(x, i))
 
 
-def _lane_array(context: Any, builder: Any, pointer: Any, shape: list[Any]) -> Any:
-    array = context.make_array(_lane_array_type(len(shape)))(context, builder)
+@intrinsic
+def narrow(_: Any, value: Any) -> Any:
+    """Doubles as the first half of some lanes."""
+    half, twice = ir.VectorType(ir.FloatType(), DOUBLE_WIDTH), [*range(DOUBLE_WIDTH)] * 2
+    return operation(LANES(DOUBLES), lambda b, x: _shuffle(b, b.fptrunc(x, half), twice))
+
+
+@intrinsic
+def widen(_: Any, value: Any) -> Any:
+    """The first half of the lanes, as doubles."""
+    return operation(DOUBLES(LANES), lambda b, x: b.fpext(_shuffle(b, x, [*range(DOUBLE_WIDTH)]), _VECTORS[DOUBLES]))
+
+
+def _lane_array(context: Any, builder: Any, pointer: Any, shape: list[Any], kind: Any = LANES) -> Any:
+    array = context.make_array(_lane_array_type(len(shape), kind))(context, builder)
     strides = [context.get_constant(types.intp, _BYTES)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
@@ -138,8 +189,8 @@ def _lane_array(context: Any, builder: Any, pointer: Any, shape: list[Any]) -> A
     return array._getvalue()
 
 
-def _lane_array_type(dimensions: int) -> Any:
-    return types.Array(LANES, dimensions, "C", aligned=False)
+def _lane_array_type(dimensions: int, kind: Any = LANES) -> Any:
+    return types.Array(kind, dimensions, "C", aligned=False)
 
 
 @intrinsic
@@ -147,16 +198,17 @@ def lanes(_: Any, source: Any) -> Any:
     """View a lane array, or a named tuple of them, as arrays of lanes."""
     grouped = isinstance(source, types.BaseNamedTuple)
     parts = tuple(source) if grouped else (source,)
-    if not all(part.layout == "C" and part.dtype == types.float32 for part in parts):
+    if not all(part.layout == "C" and part.dtype in _KINDS for part in parts):
         return None
-    kinds = [_lane_array_type(part.ndim - 1) for part in parts]
+    kinds = [_lane_array_type(part.ndim - 1, _KINDS[part.dtype]) for part in parts]
     result = types.BaseTuple.from_types(kinds, source.instance_class) if grouped else kinds[0]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         views = []
         for part, value in zip(parts, cgutils.unpack_tuple(builder, values[0]) if grouped else values, strict=True):
             array = context.make_array(part)(context, builder, value)
-            views.append(_lane_array(context, builder, array.data, cgutils.unpack_tuple(builder, array.shape)[:-1]))
+            shape = cgutils.unpack_tuple(builder, array.shape)[:-1]
+            views.append(_lane_array(context, builder, array.data, shape, _KINDS[part.dtype]))
         return context.make_tuple(builder, result, views) if grouped else views[0]
 
     return result(source), generate

@@ -21,7 +21,7 @@ def factorise(matrix: Array, size: int) -> None:
         total = matrix[row, row]
         for index in range(row):
             total -= matrix[row, index] * matrix[row, index]
-        matrix[row, row] = 1 / math.sqrt(max(total, 1e-14 * matrix[row, row], 1e-100))
+        matrix[row, row] = 1 / math.sqrt(max(max(total, 1e-14 * matrix[row, row]), 1e-100))
 
 
 @inline

@@ -1,20 +1,25 @@
 """A mixing model's evidence and posterior in each pixel: Gauss-Newton steps, each restricted to the prior's walls."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from grca_cli.compiled.kernel import kernel, routine
+from grca_cli.compiled.functions import log
+from grca_cli.compiled.kernel import inline, kernel, routine
+from grca_cli.compiled.lanes import DOUBLE_WIDTH, Lanes, lanes, narrow, where, widen, zeros
 from grca_cli.compiled.team import Team
 from grca_cli.maths.cholesky import dot, factorise, solve
-from grca_cli.maths.mixing import LINEAR, Mixing, add_scaled, mix, new_rows, set_scaled
-from grca_cli.maths.noise import whiten_in_place
+from grca_cli.maths.mixing import LINEAR, Mixing, mix
+from grca_cli.maths.noise import ALREADY_WHITE, whiten_in_place
 from grca_cli.maths.walls import Heights, new_heights, restrict
 from grca_cli.model import Array
 
+IMPOSSIBLE = -1e300  # the evidence of a model that could not be fitted
 _MOST_STEPS = 10
 _SETTLED = 0.05  # the squared length of a step, in posterior standard deviations, after which no other is taken
+_CACHED = 2**18  # values of the data that a thread works on at a time
+# The rows of a pixel's state. Its parameters follow, and then the variances of its abundances and of its fractions.
+_EVIDENCE, _MISFIT, _LENGTH, _NEEDED, _PARAMETERS = range(5)
 
 
 class Prior(NamedTuple):
@@ -31,7 +36,7 @@ class Prior(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Each (pixels, ...)."""
+    """Each (..., pixels)."""
 
     evidence: Array  # the log, less the noise's normalising constant, which all models share
     parameters: Array  # the mean, as `mix` takes it
@@ -40,15 +45,13 @@ class Posterior(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    rows: Array
-    spectrum: Array
-    precision: Array  # the posterior's, and then its factor
-    responses: Array  # (walls, free): how the parameters follow a push on each wall
-    open_covariance: Array  # of the heights above the walls, were there no walls
-    point: Array
-    peak: Array
-    start: Array
-    heights: Heights
+    state: Lanes
+    spectrum: Lanes
+    rows: Lanes
+    precision: Lanes  # the posterior's, and then its factor
+    responses: Lanes  # (walls, free): how the parameters follow a push on each wall
+    open_covariance: Lanes  # of the heights above the walls, were there no walls
+    vectors: Lanes  # of the free parameters: the point, the pull on it, and the next point
 
 
 def positive_prior(materials: int, spreads: list[float]) -> Prior:
@@ -71,177 +74,194 @@ def simplex_prior(shares: int, *extras: tuple[float, float, float, float]) -> Pr
     return Prior(shares, np.array(centre), np.array(spreads) ** -2.0, np.array(walls), np.array(offsets))
 
 
-def infer(model: Mixing, prior: Prior, data: Array, noise_filter: Array, team: Team) -> Posterior:
-    """`data` is (dimensions, pixels). `noise_filter` whitens it and the model; it has no bands if they are white."""
-    count, free, walls = data.shape[1], len(prior.centre), len(prior.walls)
-    posterior = Posterior(
-        np.zeros(count), np.zeros((count, model.size)), *np.zeros((2, count, model.materials), np.float32)
-    )
-
-    def job(first: int, last: int) -> None:
-        scratch = Scratch(
-            rows=new_rows(model),
-            spectrum=np.zeros(len(data)),
-            precision=np.zeros((free, free)),
-            responses=np.zeros((walls, free)),
-            open_covariance=np.zeros((walls, walls)),
-            point=np.zeros(free),
-            peak=np.zeros(free),
-            start=np.zeros(free),
-            heights=new_heights(walls),
-        )
-        _infer_pixels(first, last, model, prior, data, noise_filter, posterior, scratch)
-
-    team.run(job, count, grain=64)
-    return posterior
-
-
-@kernel
-def _infer_pixels(
-    first: int,
-    last: int,
+def infer(
     model: Mixing,
     prior: Prior,
     data: Array,
     noise_filter: Array,
-    result: Posterior,
+    team: Team,
+    start: Array | None = None,
+    needed: Array | float = -np.inf,
+) -> Posterior:
+    """`data` is (dimensions, pixels). `noise_filter` whitens it and the model; it has no bands if they are white.
+
+    `start` is a guess at the leading parameters. A pixel that has no hope of the `needed` evidence is left unfinished.
+    """
+    count, free, spreads = data.shape[1], len(prior.centre), _PARAMETERS + model.size
+    # The prior's own mass and mean follow as a posterior's would, given no data.
+    blind = np.zeros((spreads + 2 * model.materials, 1))
+    _solve(model._replace(kind=LINEAR, table=np.zeros((model.size, 0))), prior, blind[:0], ALREADY_WHITE, blind)
+    state, log_prior_mass = np.repeat(blind, count, axis=1), blind[_EVIDENCE, 0]
+    state[_NEEDED] = needed + log_prior_mass
+    if start is not None:  # a failed fit leaves zeros, which are no guess
+        np.copyto(state[_PARAMETERS : _PARAMETERS + len(start)], start, where=start.any(axis=0))
+
+    def job(pixels: slice) -> None:
+        state[:, pixels] = _solve(model, prior, data[:, pixels], noise_filter, state[:, pixels])
+
+    # A pixel's result does not depend on those that share its lanes, so the cuts may follow the threads.
+    team.map(job, count, max(4 * DOUBLE_WIDTH, min(_CACHED // (len(data) + len(state)), count // (4 * team.threads))))
+    # Where the approximation is poor, evidence still cannot exceed the best likelihood.
+    evidence = np.minimum(state[_EVIDENCE] - log_prior_mass, free - state[_MISFIT] / 2)
+    # With no noise, a pixel far outside the walls can exhaust float64. Other models then speak for it.
+    failed = np.flatnonzero(~np.isfinite(evidence))
+    evidence[failed], state[:, failed] = IMPOSSIBLE, 0
+    return Posterior(evidence, state[_PARAMETERS:spreads].copy(), *np.split(state[spreads:].astype(np.float32), 2))
+
+
+def _solve(model: Mixing, prior: Prior, data: Array, noise_filter: Array, state: Array) -> Array:
+    (walls, free), bands, state = prior.walls.shape, len(data), np.ascontiguousarray(state)
+    shapes = (len(state),), (bands,), (1 + model.size, bands), (free, free), (walls, free), (walls, walls), (3, free)
+    scratch = Scratch(*(zeros(*shape, dtype=np.float64) for shape in shapes))
+    data, waiting = np.ascontiguousarray(data, np.float64), np.arange(state.shape[1], dtype=np.uintp)
+    _infer_pixels(model, prior, data, noise_filter, state, waiting, scratch, new_heights(walls))
+    return state
+
+
+@kernel
+def _infer_pixels(
+    model: Mixing,
+    prior: Prior,
+    data: Array,
+    noise_filter: Array,
+    states: Array,
+    waiting: Array,
     scratch: Scratch,
+    heights: Heights,
 ) -> None:
-    free, point = len(prior.centre), scratch.point
-    log_determinant = _curve(prior, scratch, False)
-    set_scaled(scratch.peak, 1.0, prior.centre)
-    # The prior's own mass follows as a posterior's would, given no data.
-    log_prior_mass = _confine(prior, scratch) - (log_determinant + _penalty(prior, scratch.peak)) / 2
-    set_scaled(scratch.start, 1.0, scratch.peak)
-    for pixel in range(first, last):
-        parameters, entropy = result.parameters[pixel], 0.0
-        for index in range(len(data)):
-            scratch.spectrum[index] = data[index, pixel]
-        set_scaled(point, 1.0, scratch.start)
-        for _ in range(1 if model.kind == LINEAR else _MOST_STEPS):
-            _linearise(model, prior, parameters, noise_filter, scratch, 1 + free)
-            if model.kind != LINEAR or pixel == first:
-                log_determinant = _curve(prior, scratch, True)
-            entropy, length = _advance(prior, scratch)
-            if length < _SETTLED:
-                break
-        _linearise(model, prior, parameters, noise_filter, scratch, 1)
-        misfit = dot(scratch.rows[0], scratch.rows[0])
-        evidence = entropy - (misfit + log_determinant + _penalty(prior, point)) / 2 - log_prior_mass
-        if math.isfinite(evidence) and _is_sound(scratch.heights, parameters):
-            # Where the approximation is poor, evidence still cannot exceed the best likelihood.
-            result.evidence[pixel] = min(evidence, free - misfit / 2)
-            _spreads(scratch.heights, result.variance[pixel], result.fraction_variance[pixel])
-        else:  # with no noise, a pixel far outside the walls can exhaust float64; other models then speak for it
-            result.evidence[pixel] = -1e300
-            parameters[:] = 0.0
+    """Each round takes one step in the pixels that are still `waiting`, packed anew so that no lane idles."""
+    count, state, own, above = len(waiting), scratch.state, lanes(scratch), lanes(heights)
+    log_determinant, curved = widen(0.0), model.kind != LINEAR
+    for step in range(_MOST_STEPS if curved else 1):
+        left = 0
+        for first in range(0, count, DOUBLE_WIDTH):
+            pixels = waiting[first : min(first + DOUBLE_WIDTH, count)]
+            _gather(data, pixels, scratch.spectrum)
+            _gather(states[: _PARAMETERS + model.size], pixels, state)
+            mix(model, own.state[_PARAMETERS:], own.rows)
+            _linearise(prior, noise_filter, own)
+            if curved or first == 0:
+                log_determinant = _curve(prior, own)
+            _aim(prior, own, above)
+            _advance(prior, own, above, restrict(above) - 0.5 * log_determinant, curved and step == _MOST_STEPS - 1)
+            _spreads(above, own.state, model.materials)
+            for lane in range(len(pixels)):
+                pixel, length = pixels[lane], state[_LENGTH, lane]
+                for row in range(len(states)):
+                    states[row, pixel] = state[row, lane]
+                # Later steps are not expected to gain more than this one, which gained half its squared length.
+                if not (length < _SETTLED or state[_EVIDENCE, lane] + length / 2 < state[_NEEDED, lane]):
+                    waiting[left] = pixel
+                    left += 1
+        count = left
+
+
+@inline
+def _gather(source: Array, pixels: Array, target: Array) -> None:
+    for row in range(len(source)):
+        for lane in range(len(pixels)):
+            target[row, lane] = source[row, pixels[lane]]
 
 
 @routine
-def _is_sound(heights: Heights, parameters: Array) -> bool:
-    for wall in range(len(heights.mean)):
-        if not (heights.mean[wall] > -0.1 and abs(heights.covariance[wall, wall]) < 100):
-            return False
-    return dot(parameters, parameters) < 1e30
-
-
-@routine
-def _penalty(prior: Prior, point: Array) -> float:
-    total = 0.0
-    for index in range(len(point)):
-        total += prior.precision[index] * (point[index] - prior.centre[index]) ** 2
-    return total
-
-
-@routine
-def _linearise(
-    model: Mixing, prior: Prior, parameters: Array, noise_filter: Array, scratch: Scratch, wanted: int
-) -> None:
-    """Expand the point into `parameters`. The first `wanted` rows become the white residual and its derivatives."""
-    rows, last_share, remainder = scratch.rows, prior.summed - 1, 1.0
-    for index in range(len(scratch.point)):
-        parameters[index + (0 <= last_share <= index)] = scratch.point[index]
-        remainder -= scratch.point[index] if index < last_share else 0.0
-    if prior.summed:
-        parameters[last_share] = remainder
-    mix(model, parameters, rows)
+def _linearise(prior: Prior, noise_filter: Array, own: Scratch) -> None:
+    """Turn what `mix` left into the white residual and its derivatives by the free parameters."""
+    rows, point = own.rows, own.vectors[0]
+    last_share = prior.summed - 1 if prior.summed else len(point)
     for band in range(rows.shape[1]):
-        rows[0, band] = scratch.spectrum[band] - rows[0, band]
-    for index in range(wanted - 1 if prior.summed else 0):
-        if index < last_share:
-            add_scaled(rows[1 + index], -1.0, rows[1 + last_share])
-        else:
-            set_scaled(rows[1 + index], 1.0, rows[2 + index])
+        rows[0, band] = own.spectrum[band] - rows[0, band]
+    for index in range(len(point)):
+        point[index] = own.state[_PARAMETERS + index + (index >= last_share)]
+        for band in range(rows.shape[1] if prior.summed else 0):
+            if index < last_share:
+                rows[1 + index, band] -= rows[1 + last_share, band]
+            else:
+                rows[1 + index, band] = rows[2 + index, band]
     if noise_filter.shape[1]:
-        whiten_in_place(noise_filter, rows, wanted)
+        whiten_in_place(noise_filter, rows, 1 + len(point))
 
 
 @routine
-def _curve(prior: Prior, scratch: Scratch, with_data: bool) -> float:
+def _curve(prior: Prior, own: Scratch) -> Lanes:
     """Factor the precision, carry it over to the heights, and return its log determinant."""
-    free, precision, log_determinant = len(prior.centre), scratch.precision, 0.0
+    free, precision, log_determinant = len(prior.centre), own.precision, widen(0.0)
     for row in range(free):
         for column in range(row + 1):
-            precision[row, column] = dot(scratch.rows[1 + row], scratch.rows[1 + column]) if with_data else 0.0
+            precision[row, column] = dot(own.rows[1 + row], own.rows[1 + column])
         precision[row, row] += prior.precision[row]
     factorise(precision, free)
     for row in range(free):
-        log_determinant -= 2 * math.log(precision[row, row])
+        log_determinant -= 2.0 * widen(log(narrow(precision[row, row])))
     for wall in range(len(prior.walls)):
-        set_scaled(scratch.responses[wall], 1.0, prior.walls[wall])
-        solve(precision, scratch.responses[wall], free)
+        response = own.responses[wall]
+        for row in range(free):
+            response[row] = prior.walls[wall, row]
+        solve(precision, response, free)
         for other in range(wall + 1):
-            covariance = dot(scratch.responses[wall], prior.walls[other])
-            scratch.open_covariance[wall, other] = scratch.open_covariance[other, wall] = covariance
+            own.open_covariance[wall, other] = dot(prior.walls[other], response)
     return log_determinant
 
 
 @routine
-def _advance(prior: Prior, scratch: Scratch) -> tuple[float, float]:
-    """Move the point to the linearised posterior's mean: (what `restrict` returns, the step's squared length)."""
-    point, peak, free = scratch.point, scratch.peak, len(scratch.point)
-    for row in range(free):
-        peak[row] = dot(scratch.rows[1 + row], scratch.rows[0]) - prior.precision[row] * (
-            point[row] - prior.centre[row]
-        )
-    solve(scratch.precision, peak, free)
-    add_scaled(peak, 1.0, point)
-    entropy, length = _confine(prior, scratch), 0.0
-    for column in range(free):
-        total = (peak[column] - point[column]) / scratch.precision[column, column]
-        for row in range(column + 1, free):
-            total += scratch.precision[row, column] * (peak[row] - point[row])
-        length += total * total
-    set_scaled(point, 1.0, peak)
-    return entropy, length
+def _aim(prior: Prior, own: Scratch, heights: Heights) -> None:
+    """Find the peak of the linearised posterior, and its heights, as if there were no walls."""
+    point, pull, peak = own.vectors[0], own.vectors[1], own.vectors[2]
+    for row in range(len(point)):
+        pull[row] = dot(own.rows[1 + row], own.rows[0]) - prior.precision[row] * (point[row] - prior.centre[row])
+        peak[row] = pull[row]
+    solve(own.precision, peak, len(point))
+    for row in range(len(point)):
+        peak[row] += point[row]
+    for wall in range(len(prior.walls)):
+        heights.mean[wall] = dot(prior.walls[wall], peak) + prior.offsets[wall]
+        for other in range(wall + 1):
+            heights.covariance[wall, other] = own.open_covariance[wall, other]
 
 
 @routine
-def _confine(prior: Prior, scratch: Scratch) -> float:
-    """Move the peak to the mean inside the walls."""
-    heights = scratch.heights
+def _advance(prior: Prior, own: Scratch, heights: Heights, log_volume: Lanes, restless: bool) -> None:
+    """Move to the mean inside the walls. The misfit there is the linear model's, which holds after a short step."""
+    point, pull, peak, state = own.vectors[0], own.vectors[1], own.vectors[2], own.state
     for wall in range(len(prior.walls)):
-        heights.mean[wall] = dot(prior.walls[wall], scratch.peak) + prior.offsets[wall]
-        set_scaled(heights.covariance[wall], 1.0, scratch.open_covariance[wall])
-    entropy = restrict(heights)
-    for wall in range(len(prior.walls)):
-        add_scaled(
-            scratch.peak, heights.shift[wall] - heights.precision[wall] * heights.mean[wall], scratch.responses[wall]
-        )
-    return entropy
+        push = heights.shift[wall] - heights.precision[wall] * heights.mean[wall]
+        for row in range(len(peak)):
+            peak[row] += push * own.responses[wall, row]
+    misfit = dot(own.rows[0], own.rows[0])
+    cost, length, penalty, remainder = misfit, widen(0.0), widen(0.0), widen(1.0)
+    last_share = prior.summed - 1 if prior.summed else len(point)
+    for column in range(len(point)):
+        step, before = peak[column] - point[column], point[column] - prior.centre[column]
+        cost += prior.precision[column] * before * before - 2.0 * pull[column] * step
+        penalty += prior.precision[column] * (before + step) * (before + step)
+        along = step / own.precision[column, column]
+        for row in range(column + 1, len(point)):
+            along += own.precision[row, column] * (peak[row] - point[row])
+        length += along * along
+        state[_PARAMETERS + column + (column >= last_share)] = peak[column]
+        if column < last_share:
+            remainder -= peak[column]
+    if prior.summed:
+        state[_PARAMETERS + last_share] = remainder
+    expected = cost + length - penalty
+    misfit = max(misfit, expected) if restless else expected
+    state[_EVIDENCE], state[_MISFIT], state[_LENGTH] = log_volume - 0.5 * (misfit + penalty), misfit, length
 
 
 @routine
-def _spreads(heights: Heights, variance: Array, fraction_variance: Array) -> None:
-    """The fractions' variances are to first order, and no more than a fraction can have."""
-    materials, total, total_variance = len(variance), 1e-30, 0.0
+def _spreads(heights: Heights, state: Lanes, materials: int) -> None:
+    """The fractions' variances are to first order, and no more than a fraction can have. Unsound heights give NaN."""
+    means, covariance, sums = heights.mean, heights.covariance, heights.column
+    for wall in range(len(means)):
+        sound = (means[wall] > -0.1) & (abs(covariance[wall, wall]) < 100.0)
+        state[_EVIDENCE] = where(sound, state[_EVIDENCE], np.nan)
+    total, total_variance, first = widen(1e-30), widen(0.0), len(state) - 2 * materials
     for row in range(materials):
-        total += max(heights.mean[row], 0.0)
-        heights.column[row] = 0.0
+        total += max(means[row], 0.0)
+        sums[row] = 0.0
         for column in range(materials):
-            heights.column[row] += heights.covariance[row, column]
-        total_variance += heights.column[row]
+            sums[row] += covariance[max(row, column), min(row, column)]
+        total_variance += sums[row]
     for row in range(materials):
-        fraction, own = max(heights.mean[row], 0.0) / total, max(heights.covariance[row, row], 0.0)
-        first_order = (own - 2 * fraction * heights.column[row] + fraction**2 * total_variance) / total**2
-        variance[row], fraction_variance[row] = own, min(max(first_order, 0.0), 0.25)
+        fraction, own = max(means[row], 0.0) / total, max(covariance[row, row], 0.0)
+        first_order = (own + fraction * (fraction * total_variance - 2.0 * sums[row])) / (total * total)
+        state[first + row], state[first + materials + row] = own, min(max(first_order, 0.0), 0.25)

@@ -1,4 +1,4 @@
-"""The mixing models, each written once for simulation, least squares and `auto`.
+"""The mixing models, shared by simulation, least squares and `auto`.
 
 A model's parameters are its shares (the abundances, and for Nascimento's model the pairs' too), then its extras.
 """
@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grca_cli.compiled.kernel import inline, kernel, routine
+from grca_cli.compiled.kernel import inline, routine
 from grca_cli.maths.linear import span
 from grca_cli.model import Array, Library
 
 LINEAR, FAN, GENERALISED, POST_NONLINEAR, MULTILINEAR, HAPKE = range(6)
 BRIGHTEST_REFLECTANCE = 1.2  # above it, models that rest on reflectance being at most 1 have no meaning
+_LEAST_ESCAPE, _WHITEST = 1e-3, 0.999999  # keep the multilinear model and the slope of Hapke's finite
 _MOST_FOR_PRODUCTS = 16  # materials; more have too many products to be worth spanning
 
 
@@ -121,24 +122,24 @@ def albedo(reflectance: Array, cosines: tuple[float, float]) -> Array:
 
 
 def spectra_of(model: Mixing, parameters: Array) -> Array:
-    """(parameters, pixels) -> (bands, pixels)."""
+    """(parameters, pixels) -> (bands, pixels), in float32 if the parameters are."""
+    table = model.table.T.astype(np.result_type(parameters, np.float32))
     if model.kind == LINEAR:
-        return np.asarray(model.table.T @ parameters)
-    spectra = np.zeros((parameters.shape[1], model.table.shape[1]))
-    _mix_pixels(model, np.ascontiguousarray(parameters.T, np.float64), spectra, new_rows(model))
-    return spectra.T
+        return np.asarray(table @ parameters)
+    shares, extras = parameters[: model.materials], parameters[model.materials :]
+    if model.polynomial:
+        terms = pair_products(shares.T).T
+        terms = np.vstack([2 * terms, shares**2]) if model.kind == POST_NONLINEAR else terms
+        return np.asarray(table @ np.vstack([shares, terms if model.kind == FAN else extras * terms]))
+    mixed = table @ shares
+    if model.kind == MULTILINEAR:
+        return np.asarray((1 - extras) * mixed / np.maximum(1 - extras * mixed, _LEAST_ESCAPE))
+    (light, view), root = model.cosines, np.sqrt(1 - np.clip(mixed, 0, _WHITEST, out=mixed))
+    return np.asarray(extras * mixed / (1 + root * (2 * (light + view) + 4 * light * view * root)))
 
 
 def new_rows(model: Mixing) -> Array:
     return np.zeros((1 + model.size, model.table.shape[1]))
-
-
-@kernel
-def _mix_pixels(model: Mixing, parameters: Array, spectra: Array, rows: Array) -> None:
-    for pixel in range(len(spectra)):
-        mix(model, parameters[pixel], rows)
-        for band in range(spectra.shape[1]):
-            spectra[pixel, band] = rows[0, band]
 
 
 @inline
@@ -155,7 +156,7 @@ def set_scaled(total: Array, weight: float, values: Array) -> None:
 
 @routine
 def mix(model: Mixing, parameters: Array, rows: Array) -> None:
-    """rows[0] becomes the spectrum, and rows[1 + k] its derivative by parameter k."""
+    """rows[0] becomes the spectrum, and rows[1 + k] its derivative by parameter k. For one pixel, or lanes of them."""
     set_scaled(rows[0], parameters[0], model.table[0])
     for index in range(1, model.size if model.kind == LINEAR else model.materials):
         add_scaled(rows[0], parameters[index], model.table[index])
@@ -201,13 +202,13 @@ def _bend(model: Mixing, extra: float, rows: Array) -> None:
     if model.kind == MULTILINEAR:
         for band in range(len(spectrum)):
             mixed = spectrum[band]
-            inverse = 1 / max(1 - extra * mixed, 1e-3)
+            inverse = 1 / max(1 - extra * mixed, _LEAST_ESCAPE)
             spectrum[band] = (1 - extra) * mixed * inverse
             slope[band], by_extra[band] = (1 - extra) * inverse * inverse, mixed * (mixed - 1) * inverse * inverse
     else:
         light, view = model.cosines
         for band in range(len(spectrum)):
-            mixed = min(max(spectrum[band], 0.0), 0.999999)
+            mixed = min(max(spectrum[band], 0.0), _WHITEST)
             root = math.sqrt(1 - mixed)
             shared = 1 / (root * (1 + 2 * light * root) * (1 + 2 * view * root))
             inverse = root * shared

@@ -83,10 +83,10 @@ class Noise:
     def whiten(self, columns: Array) -> Array:
         """W @ columns, where W' W is the inverse of the covariance."""
         if self.is_diagonal:
-            return np.asarray(columns / np.sqrt(self.variances)[:, None])
-        rows = np.array(columns.T, np.float64, order="C")
-        _whiten_rows(self.filter, rows)
-        return rows.T
+            return np.asarray(columns.astype(np.float64) * self.filter[0][:, None])
+        white, factors = np.array(columns, np.float64, order="C"), self.filter[3:]
+        _filter_columns(self.filter, white, np.zeros(white.shape[1]))
+        return white - factors.T @ (factors @ white) if len(factors) else white
 
     def projector(self, basis: Array) -> Array:
         """basis' W: what takes a raw spectrum to its coordinates in a basis of whitened spectra."""
@@ -120,8 +120,14 @@ def whiten_in_place(noise_filter: Array, rows: Array, count: int) -> None:
 
 
 @kernel
-def _whiten_rows(noise_filter: Array, rows: Array) -> None:
-    whiten_in_place(noise_filter, rows, len(rows))
+def _filter_columns(noise_filter: Array, columns: Array, expected: Array) -> None:
+    """The same Kalman filter down (bands, columns), where the recursions run side by side."""
+    for band in range(len(columns)):
+        weight, gain, carry = noise_filter[0, band], noise_filter[1, band], noise_filter[2, band]
+        for column in range(len(expected)):
+            seen = columns[band, column]
+            columns[band, column] = weight * (seen - expected[column])
+            expected[column] = carry * expected[column] + gain * seen
 
 
 def white_frame(design: Array, noise: Noise | None) -> tuple[Array, Array]:

@@ -38,8 +38,9 @@ def smooth_energy(gaps: Array) -> Array:
 
     Three times what white noise would give by chance is taken off, so that noise alone gives 0.
     """
-    shared, rough = (gaps[1:] * gaps[:-1]).sum(axis=0), np.diff(gaps, axis=0) ** 2 / 2
-    return np.asarray(np.maximum(shared - 3 * np.sqrt((rough**2).sum(axis=0) / 3), 0))
+    shared, rough = np.einsum("bp,bp->p", gaps[1:], gaps[:-1]), np.diff(gaps, axis=0)
+    rough *= rough
+    return np.asarray(np.maximum(shared - 3 * np.sqrt(np.einsum("bp,bp->p", rough, rough) / 12), 0))
 
 
 def hidden_variances(endmembers: Array, abundances: Array, model_error: Array) -> tuple[Array, Array]:

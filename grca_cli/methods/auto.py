@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from grca_cli import priors
 from grca_cli.compiled.team import Team
 from grca_cli.maths import mixing
-from grca_cli.maths.evidence import Posterior, Prior, infer, positive_prior, simplex_prior
-from grca_cli.maths.linear import project
+from grca_cli.maths.evidence import IMPOSSIBLE, Posterior, Prior, infer, positive_prior, simplex_prior
+from grca_cli.maths.linear import project, span
 from grca_cli.maths.mixing import Mixing, spectra_of
 from grca_cli.maths.noise import ALREADY_WHITE, Noise, in_albedo, white_frame
 from grca_cli.maths.residuals import hidden_variances, smooth_energy
@@ -25,7 +26,8 @@ _LINEAR_MODELS = 2
 _GRANULARITY = 1.3
 _LEAST_SHARE = 0.01  # a model that the scene hardly uses stays possible
 _NEGLIGIBLE = 1e-5  # a weight under which a model's spectrum is not worked out
-_CHUNK = 1024
+_RULED_OUT = 25.0  # in log evidence: so far behind, a model is negligible whatever its share and the neighbours say
+_CHUNK, _CACHED = 4096, 2**18  # pixels, and values of their spectra, that a thread works on at a time
 
 
 class Candidate(NamedTuple):
@@ -99,41 +101,71 @@ class Auto(Method[AutoCalibration]):
 
     def fit(self, task: Task, calibration: AutoCalibration) -> Fit:
         posteriors, weights, learnt = self._weigh(task, calibration)
-        means = np.maximum([posterior.parameters[:, : len(self.names)].T for posterior in posteriors], 0)
-        fractions = means / np.maximum(means.sum(axis=1, keepdims=True), 1e-30)
-        abundance = _average(weights, means, [posterior.variance.T for posterior in posteriors])
-        fraction = _average(weights, fractions, [posterior.fraction_variance.T for posterior in posteriors])
-
-        def blend(pixels: slice | Array) -> tuple[Array, Array]:
-            """The mean fitted spectra, and the mean squared norm of what the models add to their linear mixtures."""
-            fitted = self.endmembers @ abundance[0][:, pixels]
-            energy = np.zeros(fitted.shape[1])
-            for index, (model, _) in list(enumerate(self.candidates.values()))[_LINEAR_MODELS:]:
-                weight = weights[index, pixels]
-                counts = np.flatnonzero(weight > _NEGLIGIBLE)
-                added = spectra_of(model, posteriors[index].parameters[pixels][counts].T)
-                added -= self.endmembers @ means[index][:, pixels][:, counts]
-                fitted[:, counts] += weight[counts] * added
-                energy[counts] += weight[counts] * np.einsum("bp,bp->p", added, added)
-            return fitted, energy
 
         def misfits(pixels: slice) -> Array:
-            fitted, energy = blend(pixels)
-            gaps = task.patch.spectra[:, pixels] - fitted
-            return np.array([np.sqrt((gaps**2).mean(axis=0)), energy, smooth_energy(gaps)])
+            gaps, energy = self._blend(posteriors, weights, pixels)
+            gaps -= task.patch.spectra[:, pixels]
+            return np.array([np.sqrt(np.einsum("bp,bp->p", gaps, gaps) / len(gaps)), energy, smooth_energy(gaps)])
 
-        residual, energy, model_error = np.hstack(task.team.map(misfits, task.patch.count, _CHUNK))
+        residual, energy, model_error = np.hstack(task.team.map(misfits, task.patch.count, self._chunk))
         # The residual holds the variation within classes too, which the library's noise has counted already.
-        hidden = hidden_variances(self.endmembers, abundance[0], model_error * (learnt.noise_factors is None))
-        abundance, fraction = (
-            (mean, np.sqrt(own + more)) for (mean, own), more in zip((abundance, fraction), hidden, strict=True)
-        )
-        by_model = np.zeros((len(MODELS), task.patch.count))
+        model_error *= learnt.noise_factors is None
+
+        def moments(pixels: slice) -> Array:
+            means = np.maximum([posterior.parameters[: len(self.names), pixels] for posterior in posteriors], 0)
+            fractions = means / np.maximum(means.sum(axis=1, keepdims=True), 1e-30)
+            weight = weights[:, pixels].astype(np.float64)
+            abundance = _average(weight, means, [each.variance[:, pixels] for each in posteriors])
+            fraction = _average(weight, fractions, [each.fraction_variance[:, pixels] for each in posteriors])
+            hidden = hidden_variances(self.endmembers, abundance[0], model_error[pixels])
+            both = zip((abundance, fraction), hidden, strict=True)
+            return np.array([part for (mean, own), more in both for part in (mean, np.sqrt(own + more))], np.float32)
+
+        averaged = np.concatenate(task.team.map(moments, task.patch.count, _CHUNK), axis=-1)
+        by_model = np.zeros((len(MODELS), task.patch.count), np.float32)
         by_model[[MODELS.index(name) for name in self.candidates]] = weights
-        maps = dict(zip(("abundance", "abundance_sd", "fraction", "fraction_sd"), (*abundance, *fraction), strict=True))
+        maps = dict(zip(("abundance", "abundance_sd", "fraction", "fraction_sd"), averaged, strict=True))
         maps |= {"residual": residual, "nonlinearity": energy, "model_probability": by_model}
         maps["nonlinear_probability"] = np.minimum(by_model[_LINEAR_MODELS:].sum(axis=0), 1)
-        return Fit(maps, lambda pixels: blend(pixels)[0], calibration=None if calibration.noise else learnt)
+        return Fit(
+            maps,
+            lambda pixels: self._blend(posteriors, weights, pixels)[0],
+            calibration=None if calibration.noise else learnt,
+        )
+
+    @property
+    def _chunk(self) -> int:
+        return max(64, _CACHED // len(self.endmembers))
+
+    @cached_property
+    def _frame(self) -> tuple[Array, dict[str, Mixing]]:
+        """An orthonormal basis that holds the polynomial models, and each of them in it."""
+        basis = span(mixing.rca_design(self.endmembers))
+        return basis, {name: model.transformed(basis.T) for name, (model, _) in self.candidates.items()}
+
+    def _blend(self, posteriors: list[Posterior], weights: Array, pixels: slice | Array) -> tuple[Array, Array]:
+        """The mean fitted spectra, and the mean squared norm of what the models add to their linear mixtures."""
+        (basis, framed), weights = self._frame, weights[:, pixels]
+        inside, energy, outside = np.zeros((basis.shape[1], weights.shape[1])), np.zeros(weights.shape[1]), []
+        for (name, (model, _)), posterior, weight in zip(self.candidates.items(), posteriors, weights, strict=True):
+            parameters = posterior.parameters[:, pixels]
+            shares = np.maximum(parameters[: len(self.names)], 0)
+            linear = spectra_of(framed["ncls"], shares)
+            if name in MODELS[:_LINEAR_MODELS] or not model.polynomial:
+                inside += weight * linear
+            else:
+                spectra = spectra_of(framed[name], parameters)
+                inside += weight * spectra
+                energy += weight * np.square(spectra - linear).sum(axis=0)
+            if not model.polynomial and len(counts := np.flatnonzero(weight > _NEGLIGIBLE)):
+                added = spectra_of(model, parameters[:, counts].astype(np.float32))
+                added -= self.endmembers.astype(np.float32) @ shares[:, counts].astype(np.float32)
+                energy[counts] += weight[counts] * np.einsum("bp,bp->p", added, added)
+                outside.append((counts, weight[counts] * added))
+        fitted = basis.astype(np.float32) @ inside.astype(np.float32)
+        for counts, added in outside:
+            fitted[:, counts] += added
+        return fitted, energy
 
     def _weigh(self, task: Task, calibration: AutoCalibration) -> tuple[list[Posterior], Array, AutoCalibration]:
         """Each model's posterior, their weights (models, pixels), and the scene-wide parameters."""
@@ -148,9 +180,11 @@ class Auto(Method[AutoCalibration]):
         weights, shares = mean_field(layout, task.trusted, evidence, pooling, calibration.model_shares, task.team)
         for name, posterior, weight in zip(self.candidates, posteriors, weights, strict=True):
             if not noise.is_diagonal and len(chosen := np.flatnonzero(weight > _NEGLIGIBLE)):
-                sharp = self._estimate(name, spectra[:, chosen], noise.narrowed, task.team)
-                chosen, parameters = chosen[sharp.evidence > -1e300], sharp.parameters[sharp.evidence > -1e300]
-                posterior.parameters[chosen, : parameters.shape[1]] = parameters
+                sharp = self._estimate(
+                    name, spectra.take(chosen, axis=1), noise.narrowed, task.team, posterior.parameters[:, chosen]
+                )
+                found = sharp.evidence > IMPOSSIBLE
+                posterior.parameters[: len(sharp.parameters), chosen[found]] = sharp.parameters[:, found]
         return posteriors, weights, AutoCalibration.of(noise, model_shares=shares)
 
     def _compete(self, spectra: Array, noise: Noise, team: Team) -> list[Posterior]:
@@ -162,20 +196,26 @@ class Auto(Method[AutoCalibration]):
             white = noise.whiten(spectra[:, pixels])
             return np.asarray(np.einsum("bp,bp->p", white, white))
 
-        outside = np.concatenate(team.map(white_energy, spectra.shape[1], _CHUNK)) - (inside**2).sum(axis=0)
-        posteriors = []
-        for model, prior in self.candidates.values():
+        outside = np.concatenate(team.map(white_energy, spectra.shape[1], self._chunk)) - (inside**2).sum(axis=0)
+        found: dict[str, Posterior] = {}
+        best = np.full(spectra.shape[1], -np.inf)
+        # The models that take one step go first, and give the others a start and a mark to beat.
+        for name, (model, prior) in sorted(self.candidates.items(), key=lambda item: item[1].model.kind):
+            start, needed = None if model.kind == mixing.LINEAR else found["fcls"].parameters, best - _RULED_OUT
             if model.polynomial:
-                posteriors.append(infer(model.transformed(projector), prior, inside, ALREADY_WHITE, team))
-                posteriors[-1].evidence[:] -= outside / 2
+                reduced = model.transformed(projector)
+                found[name] = infer(reduced, prior, inside, ALREADY_WHITE, team, start, needed + outside / 2)
+                found[name].evidence[:] -= outside / 2
             else:
-                posteriors.append(infer(model, prior, spectra, noise.filter, team))
+                found[name] = infer(model, prior, spectra, noise.filter, team, start, needed)
+            best = np.maximum(best, found[name].evidence)
+        posteriors = [found[name] for name in self.candidates]
         if not noise.is_diagonal:
             shaded = self._shaded(projector, inside, team)
             shaded.evidence[:] -= outside / 2
             better = shaded.evidence > posteriors[0].evidence
             for own, other in zip(posteriors[0], shaded, strict=True):
-                own[better] = other[better]
+                own[..., better] = other[..., better]
         return posteriors
 
     def _shaded(self, projector: Array, inside: Array, team: Team) -> Posterior:
@@ -188,17 +228,20 @@ class Auto(Method[AutoCalibration]):
         chance = count / 2 * math.log(2 / math.pi) - math.lgamma(count) + math.log(math.sqrt(2 * math.pi) * spread)
         return found._replace(evidence=found.evidence - chance)
 
-    def _estimate(self, name: str, spectra: Array, noise: Noise, team: Team) -> Posterior:
+    def _estimate(self, name: str, spectra: Array, noise: Noise, team: Team, start: Array) -> Posterior:
         """Hapke's model competes among reflectances, but errs among albedos, so its shares come from there."""
         model, prior = self.candidates[name]
         if name == "hapke":
             noise = in_albedo(noise, self.endmembers, model.cosines)
             spectra = mixing.albedo(spectra.astype(np.float64), model.cosines)
             model, prior = mixing.linear(model.table.T), simplex_prior(model.materials)
+        guess = None if model.kind == mixing.LINEAR else start
         if not model.polynomial:
-            return infer(model, prior, spectra, noise.filter, team)
+            return infer(model, prior, spectra, noise.filter, team, guess)
         projector = white_frame(model.table.T, noise)[0]
-        return infer(model.transformed(projector), prior, projector @ spectra, ALREADY_WHITE, team)
+        return infer(
+            model.transformed(projector), prior, project(projector, spectra, team)[0], ALREADY_WHITE, team, guess
+        )
 
 
 def _average(weights: Array, means: Array, variances: list[Array]) -> tuple[Array, Array]:

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,7 +8,7 @@ from numba import njit
 from numpy.testing import assert_allclose
 
 from grca_cli.compiled.functions import exp, log, multiply, sine, sqrt
-from grca_cli.compiled.lanes import WIDTH, lanes, maximum, run_at, where, zeros
+from grca_cli.compiled.lanes import DOUBLE_WIDTH, WIDTH, lanes, maximum, narrow, run_at, where, widen, zeros
 
 
 @pytest.mark.parametrize(
@@ -55,3 +57,17 @@ def test_masks_scalars_and_unaligned_runs():
     value = cells[3 : 3 + WIDTH]
     assert_allclose(out[0], np.where((value > 5) & (value < 20.5), -value / 2, np.maximum(abs(1 - value), 2.5)))
     assert out.ctypes.data % 64 == 0
+
+
+def test_doubles_keep_float64_and_borrow_the_functions_of_lanes():
+    @njit
+    def combine(values):
+        value = lanes(values)[0]
+        lanes(values)[1] = where(value > 2, math.sqrt(value), max(min(value, 1.5), 1.2) / 3)
+        lanes(values)[2] = widen(log(narrow(value)))
+
+    values = zeros(3, dtype=np.float64)
+    values[0] = value = np.linspace(1.1, 3, DOUBLE_WIDTH)
+    combine(values)
+    assert_allclose(values[1], np.where(value > 2, np.sqrt(value), np.clip(value, 1.2, 1.5) / 3), rtol=1e-15)
+    assert_allclose(values[2], np.log(value), atol=3e-7)

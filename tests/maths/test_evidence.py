@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from scipy.special import logsumexp
+from numba import njit
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import erfcx, logsumexp
 
+from grca_cli.compiled.lanes import DOUBLE_WIDTH, lanes
 from grca_cli.compiled.team import Team
-from grca_cli.maths.evidence import infer
+from grca_cli.maths.evidence import IMPOSSIBLE, infer
 from grca_cli.maths.mixing import spectra_of
 from grca_cli.maths.noise import Noise
+from grca_cli.maths.walls import truncated_moments
 from grca_cli.methods.auto import candidates
 from tests.support import stand_ins
 
@@ -88,7 +91,50 @@ def test_against_brute_force(name, truth):
     found = infer(model, prior, pixel[:, None], Noise(np.full(len(M), DEVIATION**2)).filter, Team())
     evidence, mean, deviation, fraction_deviation = brute_force(model, prior, pixel)
     assert found.evidence[0] == pytest.approx(evidence, abs=0.25)
-    assert (abs(found.parameters[0, :materials] - mean) < 0.15 * deviation).all()
-    assert_allclose(np.sqrt(found.variance[0]), deviation, rtol=0.1)
+    assert (abs(found.parameters[:materials, 0] - mean) < 0.15 * deviation).all()
+    assert_allclose(np.sqrt(found.variance[:, 0]), deviation, rtol=0.1)
     if mean.sum() > 0.1:
-        assert_allclose(np.sqrt(found.fraction_variance[0]), fraction_deviation, rtol=0.1)
+        assert_allclose(np.sqrt(found.fraction_variance[:, 0]), fraction_deviation, rtol=0.1)
+
+
+@njit
+def _moments(scores, moments):
+    for block in range(len(scores)):
+        hazard, mean, variance = truncated_moments(lanes(scores)[block])
+        lanes(moments)[0, block], lanes(moments)[1, block], lanes(moments)[2, block] = hazard, mean, variance
+
+
+def test_truncated_moments_match_the_error_function():
+    scores = np.linspace(-60, 8, 40 * DOUBLE_WIDTH).reshape(40, -1)
+    found, hazard = np.zeros((3, *scores.shape)), np.sqrt(2 / np.pi) / erfcx(-scores / np.sqrt(2))
+    _moments(scores, found)
+    assert_allclose(found, [hazard, scores + hazard, 1 - hazard * (scores + hazard)], rtol=1e-5)
+
+
+def scattered_pixels(model, count, deviation):
+    """Inside and outside the walls, so that they need different numbers of steps."""
+    generator = np.random.default_rng(0)
+    parameters = generator.uniform(0, 0.9, (model.size, count))
+    parameters[: model.materials] = 1.3 * generator.dirichlet(np.ones(model.materials), count).T - 0.1
+    return spectra_of(model, parameters) + generator.normal(0, deviation, (len(M), count))
+
+
+@pytest.mark.parametrize("deviation", [DEVIATION, 1e-6])
+@pytest.mark.parametrize("name", ["ncls", "nm", "ppnmm", "hapke"])
+def test_a_pixel_has_the_same_bits_whatever_shares_its_lanes(name, deviation):
+    model, prior = candidates(M[:, :3], 30, 0)[name]
+    pixels, noise = scattered_pixels(model, 40, deviation), Noise(np.full(len(M), deviation**2)).filter
+    pixels[:, 7] = np.nan
+    together = infer(model, prior, pixels, noise, Team())
+    assert together.evidence[7] == IMPOSSIBLE
+    for pixel in range(40):
+        for alone, values in zip(infer(model, prior, pixels[:, [pixel]], noise, Team()), together, strict=True):
+            assert_array_equal(alone[..., 0], values[..., pixel])
+
+
+def test_only_pixels_with_no_hope_are_left_unfinished():
+    model, prior = candidates(M[:, :3], 30, 0)["mlm"]
+    given = model, prior, scattered_pixels(model, 200, DEVIATION), Noise(np.full(len(M), DEVIATION**2)).filter, Team()
+    whole = infer(*given).evidence
+    assert_array_equal(infer(*given, needed=whole - 10).evidence, whole)
+    assert (infer(*given, needed=1e9).evidence != whole).mean() > 0.9

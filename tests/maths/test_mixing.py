@@ -48,6 +48,10 @@ def test_spectra_and_derivatives_match_the_formula(name):
     point, rows = np.r_[0.2, 0.5, 0.3, np.linspace(0.4, 0.7, model.size - 3)], mixing.new_rows(model)
     _mix(model, point, rows)
     assert_allclose(rows[0], formula(point[:3], point[3:]), rtol=1e-12)
+    for dtype, tolerance in ((np.float64, 1e-12), (np.float32, 1e-5)):
+        spectrum = mixing.spectra_of(model, point[:, None].astype(dtype))[:, 0]
+        assert spectrum.dtype == dtype
+        assert_allclose(spectrum, rows[0], rtol=tolerance)
     for row, step in zip(rows[1:], 1e-6 * np.eye(model.size), strict=True):
         above, below = (formula(moved[:3], moved[3:]) for moved in (point + step, point - step))
         assert_allclose(row, (above - below) / 2e-6, atol=1e-7)
