@@ -35,6 +35,14 @@ def _open_quoted(name: str, mode: str = "rb") -> IO[Any]:
     return Path(os.fsdecode(unquote_to_bytes(name))).open(mode)
 
 
+class _Reader(rasterio.DatasetReader):
+    """Rasterio lists the bands anew and searches the list for each band that it reads, which takes quadratic time."""
+
+    @property
+    def indexes(self) -> range:
+        return range(1, self.count + 1)
+
+
 def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Any:
     options = {}
     if any("\ud800" <= letter <= "\udfff" for letter in str(path)):  # GDAL takes only names in UTF-8
@@ -43,7 +51,10 @@ def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Any:
     # The filters of warnings belong to the process, so threads take turns.
     with _opening, warnings.catch_warnings(), session(**options):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        return rasterio.open(path, mode, **profile)
+        dataset = rasterio.open(path, mode, **profile)
+    if type(dataset) is rasterio.DatasetReader:
+        dataset.__class__ = _Reader
+    return dataset
 
 
 @contextmanager
