@@ -19,6 +19,7 @@ from grca_cli.wording import some
 
 log = logging.getLogger(__name__)
 _NAMING = ("name", "zone", "class", "material", "label")  # fields that are taken without being asked for
+_OTHER_VECTORS = (".zip", ".kml", ".kmz", ".fgb", ".gml", ".gdb", ".parquet", ".csv", ".dbf", ".shx")
 
 
 class Zones(NamedTuple):
@@ -41,6 +42,8 @@ class ZoneFile:
     def __init__(self, path: Path, settings: ZoneSettings, wanted: str = "polygons") -> None:
         self.path, self.features = path, None
         if not is_vector(path):
+            if path.suffix.lower() in _OTHER_VECTORS:
+                raise InputError(f"{path} is no GeoPackage, GeoJSON, Shapefile or raster. Unpack it, or convert it.")
             if settings.zone_field or settings.zone_layer:
                 raise InputError(f"--zone-field and --zone-layer are for a vector file, and {path} is none.")
             return

@@ -39,9 +39,11 @@ def read_features(path: Path, wanted: str, layer: str | None = None) -> Features
     """`wanted` is 'points', 'polygons' or 'polygons or points'."""
     source = _source(path)
     with decoding(path):
-        layer = _layer(path, dict(pyogrio.list_layers(source).tolist()), wanted, layer)
+        kinds = dict(pyogrio.list_layers(source).tolist())
+        # By its number: GeoJSON that states no name is given a new one each time.
+        number = list(kinds).index(_layer(path, kinds, wanted, layer))
         meta, _, geometries, columns = pyogrio.raw.read(
-            source, layer=layer, force_2d=True, max_features=limits.ZONES + 1, datetime_as_string=True
+            source, layer=number, force_2d=True, max_features=limits.ZONES + 1, datetime_as_string=True
         )
         shapes = shapely.from_wkb(geometries, on_invalid="fix")
     if not 0 < len(shapes) <= limits.ZONES:

@@ -42,9 +42,9 @@ class Bands(NamedTuple):
 
 def library(bands: Bands, names: Sequence[str], spectra: Array) -> bytes:
     with canvas(_WIDTH, 3.2) as figure:
-        axes = figure.subplots()
+        axes, colours = figure.subplots(), class_colours(names)
         for index, (name, spectrum) in enumerate(zip(names, spectra.T, strict=True)):
-            bands.plot(axes, spectrum, label=short(name) if index < _MOST_NAMED else None)
+            bands.plot(axes, spectrum, color=colours[index], label=short(name) if index < _MOST_NAMED else None)
         bands.mark_dropped(axes)
         axes.set_ylabel("reflectance")
         figure.legend(loc="outside right upper")
@@ -84,7 +84,7 @@ def against_truth(names: Sequence[str], pairs: Array) -> bytes:
     rows, colours = -(-len(shown) // 4), class_colours(names)
     with canvas(_WIDTH, 2.3 * rows) as figure:
         for place, band in enumerate(shown, 1):
-            axes = figure.add_subplot(rows, 4, place, xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), aspect=1, xlabel="true")
+            axes = figure.add_subplot(rows, 4, place, xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), xlabel="true")
             axes.plot([0, 1], [0, 1], color="#999999", linewidth=0.8)
             true, found = pairs[:, :, band].T
             axes.scatter(true, found, s=16 if len(pairs) < 200 else 5, color=colours[band], alpha=0.6, lw=0)

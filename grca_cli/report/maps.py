@@ -75,7 +75,9 @@ def _draw(axes: Axes, shown: Map, shape: float) -> None:
     )
     bar.set_label(shown.label)
     if count:
-        bar.set_ticks(range(count), labels=shown.categories, rotation=45 * (len("".join(shown.categories)) > 24))
+        bar.set_ticks(range(count), labels=shown.categories)
+        if len("".join(shown.categories)) > 24:
+            bar.ax.tick_params(labelrotation=35, labelsize=7)
     else:
         bar.ax.locator_params(nbins=5)
         bar.ax.xaxis.set_major_formatter("{x:g}")

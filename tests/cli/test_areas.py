@@ -170,6 +170,18 @@ def test_zones_that_cannot_be_used_are_refused_and_nothing_is_written(made, tmp_
     assert "[vector]" in grca("areas", made[0], "--zones", layers, code=2).stderr
 
 
+def test_geojson_that_states_no_name_is_read(made, tmp_path):
+    whole = json.loads(save(tmp_path / "named.geojson", [shapely.box(20, 5, 30, 10)], 4326, name=["a"]).read_text())
+    for bare in ({"type": "FeatureCollection", "features": whole["features"]}, whole["features"][0]):
+        (tmp_path / "bare.geojson").write_text(json.dumps(bare))
+        assert_allclose(column(rows_of(made[0], "--zones", tmp_path / "bare.geojson"), "pixels"), 50, atol=0.01)
+
+
+def test_zones_in_another_format_are_told_which_to_use(made, tmp_path):
+    (tmp_path / "zones.kml").write_text("<kml/>")
+    assert "GeoPackage" in grca("areas", made[0], "--zones", tmp_path / "zones.kml", code=2).stderr
+
+
 def test_pixels_have_their_area_on_the_ground():
     def areas(code, transform):
         return pixel_areas(Grid(40, 3, transform, CRS.from_epsg(code).to_wkt()))(Window(0, 0, 40, 3))
