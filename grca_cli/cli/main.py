@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from grca_cli.cli.inspecting import areas, evaluate, identify, info, report
-from grca_cli.cli.making import endmembers, reproduce, simulate
+from grca_cli.cli.making import compile_, endmembers, reproduce, simulate
 from grca_cli.cli.signals import end_at_signals
 from grca_cli.cli.streams import say_why_it_ended
 from grca_cli.cli.unmixing import batch, compare, detect, unmix
@@ -48,7 +48,21 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[unmix, batch, compare, detect, areas, evaluate, report, info, identify, endmembers, simulate, reproduce],
+    commands=[
+        unmix,
+        batch,
+        compare,
+        detect,
+        areas,
+        evaluate,
+        report,
+        info,
+        identify,
+        endmembers,
+        simulate,
+        reproduce,
+        compile_,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(VERSION, prog_name="grca")

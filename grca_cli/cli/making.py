@@ -1,4 +1,4 @@
-"""The commands that make scenes and libraries."""
+"""The commands that make scenes, libraries and compiled code."""
 
 from pathlib import Path
 from typing import Any
@@ -70,3 +70,22 @@ def reproduce(config: Path, **flags: Any) -> None:
 
     with running_clock(settings) as clock:
         say(reproduce_paper(stored, settings, clock))
+
+
+@click.command("compile")
+@options.flags("compile")
+def compile_(config: Path | None, **flags: Any) -> None:
+    """Fill the cache of compiled code, so that no later run waits for it.
+
+    The code is for this kind of processor. It is kept beside the package, or in NUMBA_CACHE_DIR if that is set.
+
+    \b
+    Example:
+      grca compile
+      NUMBA_CACHE_DIR=/cluster/grca-cache grca compile --method auto
+    """
+    settings = options.merged("compile", config, flags)
+    open_streams(settings.quiet)
+    from grca_cli.commands.compiling import compile_kernels
+
+    say(compile_kernels(settings))

@@ -1,5 +1,6 @@
 """The commands that fill a run folder."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from grca_cli.cli import options
 from grca_cli.cli.signals import running_clock
 from grca_cli.cli.streams import open_streams, say, say_json
 from grca_cli.commands.unmix import require, unmix_cube
+from grca_cli.compiled.sharing import companion
 from grca_cli.errors import InputError
 from grca_cli.methods import unmix_settings
 from grca_cli.settings import DetectSettings, UnmixSettings
@@ -18,11 +20,15 @@ from grca_cli.store.results import Run
 _THRESHOLDS = ("threshold", "costs", "false_alarm_rate")
 
 
+def _compiling_shared(settings: UnmixSettings) -> AbstractContextManager[None]:
+    return companion("grca_cli.commands.compiling", ["default", settings.method], settings.threads)
+
+
 def _unmix(cube: tuple[Path, ...], settings: UnmixSettings) -> Run:
     from grca_cli.commands.summary import summarise
 
     open_streams(settings.quiet)
-    with running_clock(settings) as clock:
+    with running_clock(settings) as clock, _compiling_shared(settings):
         run, was_complete = unmix_cube(cube, settings, clock)
     say("This run is complete already.\n" * was_complete + summarise(run.path, run.record))
     return run
@@ -65,7 +71,7 @@ def batch(cube: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
 
     settings = unmix_settings(options.read_file(config).get("unmix", {}), options.given("unmix", flags))
     open_streams(settings.quiet)
-    with running_clock(settings) as clock:
+    with running_clock(settings) as clock, _compiling_shared(settings):
         outcome = unmix_batch(cube, settings, clock)
     say(outcome.describe())
     outcome.raise_for_status()

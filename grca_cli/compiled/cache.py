@@ -20,6 +20,7 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 from grca_cli.compiled.lanes import WIDTH
+from grca_cli.compiled.sharing import UNSAVED, at_first_miss
 
 _ROOT = Path(__file__).parents[2]
 # `model` has only types, and kernels get their priors as arguments. Edits to those two compile nothing again.
@@ -63,14 +64,18 @@ class KernelCache(FunctionCache):
             # With no `context.refresh()`, which imports all that compiling needs: a third of a second.
             return self._impl.rebuild(context, pickle.loads(self._file(signature, context.codegen()).read_bytes()))
         except Exception:  # absent or damaged
+            while at_first_miss:
+                at_first_miss.pop()()
             return _announce()
 
     def save_overload(self, signature: Any, result: Any) -> None:
         draft = Path(self.cache_path, f"{self._stem}.{uuid.uuid4().hex}.nbc")
-        with suppress(Exception):  # a full disk
+        try:
             if self._impl.check_cachable(result):
                 draft.write_bytes(dumps(self._impl.reduce(result)))
                 draft.replace(self._file(signature, result.codegen))
+        except Exception:  # a full disk
+            UNSAVED.add(self._stem)
         with suppress(OSError):
             for path in Path(self.cache_path).glob(f"{self._stem}.*.nbc"):
                 if self._source not in path.name:

@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 
+from grca_cli.compiled.sharing import UNSAVED, unless_dry
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -27,11 +29,13 @@ with suppress(ImportError):
 def kernel(function: Function) -> Function:
     """An entry point, called from Python and cached on disk where some folder is writable."""
     dispatcher = njit(fastmath=_REORDERED, **_OPTIONS)(function)
-    with suppress(Exception):  # the cache rests on Numba's private names, and kernels run without it
+    try:
         from grca_cli.compiled.cache import KernelCache
 
         dispatcher._cache = KernelCache(function)
-    return cast(Function, dispatcher)
+    except Exception:  # no folder, or Numba's private names have changed; kernels run without the cache
+        UNSAVED.add(function.__name__)
+    return cast(Function, unless_dry(dispatcher))
 
 
 def routine(function: Function) -> Function:

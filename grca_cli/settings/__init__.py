@@ -261,6 +261,11 @@ class CompareSettings:
     json: bool = setting(False, parse.switch, "", "Print JSON.")
 
 
+@dataclass(frozen=True)
+class CompileSettings(Quiet, Threads):
+    method: tuple[str, ...] = setting((), _name, "NAME", "Only this method. Repeatable. [default: all]", repeats=True)
+
+
 SECTIONS = {
     "unmix": UnmixSettings,
     "detect": DetectSettings,
@@ -273,4 +278,5 @@ SECTIONS = {
     "identify": IdentifySettings,
     "endmembers": ExtractionSettings,
     "report": ReportSettings,
+    "compile": CompileSettings,
 }
