@@ -8,8 +8,8 @@ import numpy as np
 
 from grca_cli.model import Array
 
-QUANTILES = np.array([0.05, 0.95], np.float32)[:, None]
-_NORMAL_SCORES = np.array([-1.645, 1.645], np.float32)[:, None]
+QUANTILES = np.array([0.05, 0.95], np.float32)[:, None, None]
+_NORMAL_SCORES = np.array([-1.645, 1.645], np.float32)[:, None, None]
 _FIRST_LOG_VARIANCE = -4.0
 _BATCH, _RATE, _WARM_UP = 384, 8e-3, 40
 _SPREAD_WEIGHT, _QUANTILE_WEIGHT, _MODEL_WEIGHT = 0.1, 0.1, 0.3  # of each loss, beside that of the mean
@@ -35,12 +35,12 @@ class Shape(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """Pixels run along the first axis."""
+    """Pixels run along the last axis, where sums over a few heads are quick."""
 
-    hidden: list[Array]  # what each layer was given
+    hidden: list[Array]  # what each layer was given, above a row of ones for its bias
     mean: Array
     deviation: Array
-    scores: Array  # (pixels, quantiles, classes): how many deviations each quantile lies from the mean
+    scores: Array  # (quantiles, classes, pixels): how many deviations each quantile lies from the mean
     models: Array
 
 
@@ -54,19 +54,21 @@ def first_weights(shape: Shape, generator: np.random.Generator) -> Array:
 
 def _softmax(scores: Array) -> Array:
     weights = np.exp(scores - scores.max(axis=0))
-    return np.asarray((weights / weights.sum(axis=0)).T)
+    return np.asarray(weights / weights.sum(axis=0))
 
 
 def believe(shape: Shape, weights: Array, features: Array) -> Belief:
-    *inner, last = shape.layers(weights)
-    hidden, classes = [features], shape.classes
-    for layer in inner:
-        values = hidden[-1] @ layer[:-1]
-        values += layer[-1]
-        hidden.append(np.maximum(values, 0, out=values))
-    heads = last[:-1].T @ hidden[-1].T + last[-1][:, None]  # pixels last, where sums over a few heads are quick
-    deviation = np.exp(np.clip(heads[classes : 2 * classes] + _FIRST_LOG_VARIANCE, -16, -1.4) / 2).T
-    scores = heads[2 * classes : 4 * classes].T.reshape(-1, 2, classes) + _NORMAL_SCORES
+    """From (features, pixels)."""
+    *inner, last = layers = shape.layers(weights)
+    hidden, classes = [np.empty((len(layer), features.shape[1]), weights.dtype) for layer in layers], shape.classes
+    hidden[0][:-1] = features
+    for given in hidden:
+        given[-1] = 1
+    for layer, (given, found) in zip(inner, pairwise(hidden), strict=True):
+        np.maximum(np.matmul(layer.T, given, out=found[:-1]), 0, out=found[:-1])
+    heads = last.T @ hidden[-1]
+    deviation = np.exp(np.clip(heads[classes : 2 * classes] + _FIRST_LOG_VARIANCE, -16, -1.4) / 2)
+    scores = heads[2 * classes : 4 * classes].reshape(2, classes, -1) + _NORMAL_SCORES
     return Belief(hidden, _softmax(heads[:classes]), deviation, scores, _softmax(heads[4 * classes :]))
 
 
@@ -79,30 +81,33 @@ def gradient(shape: Shape, weights: Array, features: Array, fractions: Array, mo
     belief, result = believe(shape, weights, features), np.empty_like(weights)
     miss = belief.mean - fractions
     spread = _SPREAD_WEIGHT * np.maximum(1 - (miss**2 + 1e-5) / belief.deviation**2, -20)
-    above = miss[:, None] + belief.scores * belief.deviation[:, None] > 0
-    bounds = (_QUANTILE_WEIGHT * (above - QUANTILES)).reshape(len(miss), -1)
-    slope = np.hstack([miss, spread, bounds, _MODEL_WEIGHT * (belief.models - models)])
-    ones = np.ones(len(slope), np.float32)
+    above = miss + belief.scores * belief.deviation > 0
+    bounds = _QUANTILE_WEIGHT * (above - QUANTILES)
+    slope = np.concatenate([miss, spread, *bounds, _MODEL_WEIGHT * (belief.models - models)])
     for layer, change, given in reversed(
         list(zip(shape.layers(weights), shape.layers(result), belief.hidden, strict=True))
     ):
-        change[:-1], change[-1] = given.T @ slope, ones @ slope
-        if given is not features:
-            slope = slope @ layer[:-1].T
-            slope *= given > 0
+        np.matmul(given, slope.T, out=change)
+        if given is not belief.hidden[0]:
+            slope = layer[:-1] @ slope
+            slope *= given[:-1] > 0
     return result
 
 
 def train(
     shape: Shape, weights: Array, examples: tuple[Array, Array, Array], passes: int, generator: np.random.Generator
 ) -> Array:
-    """Adam (Kingma and Ba, 2015), at a rate that falls to 0. `examples` are features, fractions and models."""
+    """Adam (Kingma and Ba, 2015), at a rate that falls to 0. `examples`: features, fractions and models, by pixel."""
     features, fractions, models = examples
-    weights, momentum, power, chosen = weights.copy(), 0 * weights, 0 * weights, np.eye(shape.models, dtype=np.float32)
+    table = np.hstack([features, fractions, np.eye(shape.models)[models]], dtype=np.float32)
+    weights, momentum, power = weights.copy(), 0 * weights, 0 * weights
     whole = len(features) // _BATCH * _BATCH
     batches = np.concatenate([generator.permutation(len(features))[:whole] for _ in range(passes)]).reshape(-1, _BATCH)
     for step, batch in enumerate(batches, 1):
-        slope = gradient(shape, weights, features[batch], fractions[batch], chosen[models[batch]])
+        rows = table.take(batch, axis=0).T.copy()
+        slope = gradient(
+            shape, weights, rows[: shape.features], rows[shape.features : -shape.models], rows[-shape.models :]
+        )
         momentum += 0.1 * (slope - momentum)
         power += 0.01 * (slope * slope - power)
         rate = _RATE * min(step / _WARM_UP, 1) * (1 - step / len(batches)) * math.sqrt(1 - 0.99**step)

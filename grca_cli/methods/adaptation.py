@@ -17,20 +17,24 @@ def _likeness(simulated: Belief, scene: Belief) -> Array:
 
     The weighted mean of anything that was simulated is then its expected value in the scene.
     """
-    values, wanted = np.hstack(simulated.hidden[1:]), np.hstack(scene.hidden[1:]).mean(axis=0)
-    centre = values.mean(axis=0)
-    values -= centre
-    covariance = (values.T @ values).astype(np.float64) / len(values)
+    values, wanted = (np.vstack([layer[:-1] for layer in belief.hidden[1:]]) for belief in (simulated, scene))
+    centre = values.mean(axis=1)
+    values -= centre[:, None]
+    covariance = (values @ values.T).astype(np.float64) / values.shape[1]
     covariance += (_RIDGE * covariance.diagonal().mean() + 1e-12) * np.eye(len(centre))
-    trust = len(scene.mean) / (len(scene.mean) + _DOUBT)
-    return np.asarray(1 + values @ (trust * np.linalg.solve(covariance, wanted - centre)).astype(np.float32))
+    tilt = _trust(scene) * np.linalg.solve(covariance, wanted.mean(axis=1) - centre)
+    return np.asarray(1 + tilt.astype(np.float32) @ values)
+
+
+def _trust(scene: Belief) -> float:
+    return float(scene.mean.shape[1] / (scene.mean.shape[1] + _DOUBT))
 
 
 def adapt(habits: Habits, palette: Palette, mixtures: Mixtures, simulated: Belief, scene: Belief) -> Habits:
-    stride, parts, labels = _STRIDE * len(scene.mean) / (len(scene.mean) + _DOUBT), mixtures.parts, palette.labels
-    presence = habits.presence * (scene.mean.mean(axis=0) / mixtures.fractions.mean(axis=0)) ** stride
+    stride, parts, labels = _STRIDE * _trust(scene), mixtures.parts, palette.labels
+    presence = habits.presence * (scene.mean.mean(axis=1) / mixtures.fractions.mean(axis=0)) ** stride
     shares = habits.model_shares
-    shares = shares * ((scene.models.mean(axis=0) + 1e-4) / (shares + 1e-4)) ** stride + 0.01 * (shares > 0)
+    shares = shares * ((scene.models.mean(axis=1) + 1e-4) / (shares + 1e-4)) ** stride + 0.01 * (shares > 0)
 
     # Which spectra of a class the scene uses, and how their shapes differ there.
     cover = _likeness(simulated, scene)[parts.pixel] * parts.fraction

@@ -45,10 +45,12 @@ class Encoder(NamedTuple):
     spread: Array
 
     def __call__(self, spectra: Array) -> Array:
-        """From (pixels, bands)."""
-        size = np.sqrt(np.square(spectra) @ self.band_weights)[:, None] + _DARK
-        features = (np.hstack([spectra @ self.axes / size, np.log(size)]) - self.centre) / self.spread
-        return np.asarray(np.clip(features, -_FARTHEST, _FARTHEST))
+        """(bands, pixels) -> (features, pixels)."""
+        size = np.sqrt(self.band_weights @ np.square(spectra)) + _DARK
+        features = (np.vstack([self.axes.T @ spectra / size, np.log(size)]) - self.centre[:, None]) / self.spread[
+            :, None
+        ]
+        return np.asarray(np.clip(features, -_FARTHEST, _FARTHEST, out=features))
 
 
 def learn_encoder(spectra: Array, dimensions: int) -> Encoder:
@@ -152,7 +154,7 @@ class Adaptive(Method[AdaptiveCalibration]):
         def simulate(part: slice) -> Mixtures:
             drawn = draw_mixtures(palette, habits, _CHUNK, np.random.default_rng([*key, 1 + part.start]))
             return drawn._replace(
-                spectra=encoder(drawn.spectra), parts=drawn.parts._replace(pixel=drawn.parts.pixel + part.start)
+                spectra=encoder(drawn.spectra.T).T, parts=drawn.parts._replace(pixel=drawn.parts.pixel + part.start)
             )
 
         fractions, models, parts, features = zip(*team.map(simulate, _SIMULATED, _CHUNK), strict=True)
@@ -161,7 +163,7 @@ class Adaptive(Method[AdaptiveCalibration]):
         shape, examples = self._shape(encoder), (drawn.spectra, drawn.fractions, drawn.models)
         weights = network.train(shape, learnt.weights, examples, _PASSES[number], np.random.default_rng(key))
         if number + 1 < len(_PASSES):
-            beliefs = (network.believe(shape, weights, features) for features in (drawn.spectra, encoder(scene)))
+            beliefs = (network.believe(shape, weights, features) for features in (drawn.spectra.T, encoder(scene.T)))
             habits = adapt(habits, palette, drawn, *beliefs)
         return AdaptiveCalibration(weights=weights, **encoder._asdict(), **habits._asdict())
 
@@ -169,29 +171,33 @@ class Adaptive(Method[AdaptiveCalibration]):
         encoder, spectra, basis = calibration.encoder, task.patch.spectra, self._basis.astype(np.float32)
         lit = ~self.library.is_shade
 
-        def predict(pixels: slice | Array) -> Array:
-            return np.asarray(basis @ (basis.T @ spectra[:, pixels]))
+        def explained(values: Array) -> Array:
+            return np.asarray(basis @ (basis.T @ values))
 
         def estimate(pixels: slice) -> Arrays:
-            features = encoder(self._binned(spectra[:, pixels].T))
-            belief, gaps = network.believe(self._shape(encoder), calibration.weights, features), predict(pixels)
-            gaps -= spectra[:, pixels]
-            mean, variance = belief.mean.T, belief.deviation.T**2
+            own = np.ascontiguousarray(spectra[:, pixels])
+            features = encoder(self._binned(own.T).T)
+            belief, gaps = network.believe(self._shape(encoder), calibration.weights, features), explained(own)
+            gaps -= own
+            mean, variance = belief.mean, belief.deviation**2
             variance[lit] += hidden_variances(
                 self.endmembers[:, lit], mean[lit], priors.MISFIT_WIDENING * smooth_energy(gaps)
             )[1]
             deviation = np.sqrt(np.minimum(variance, 0.25))
-            low, high = np.clip(mean + belief.scores.transpose(1, 2, 0) * deviation, 0, 1)
+            low, high = np.clip(mean + belief.scores * deviation, 0, 1)
             return {
                 "fraction": mean,
                 "fraction_sd": deviation,
                 "fraction_q05": np.minimum(low, mean),
                 "fraction_q95": np.maximum(high, mean),
-                "model_probability": belief.models.T,
-                "nonlinear_probability": np.minimum(belief.models[:, 1:].sum(axis=1), 1),
+                "model_probability": belief.models,
+                "nonlinear_probability": np.minimum(belief.models[1:].sum(axis=0), 1),
                 "residual": np.sqrt(np.einsum("bp,bp->p", gaps, gaps) / len(gaps)),
             }
 
-        parts = task.team.map(estimate, task.patch.count, 1024)
+        parts = task.team.map(estimate, task.patch.count, _CHUNK)
         maps = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
-        return Fit(maps | {"abundance": maps["fraction"], "abundance_sd": maps["fraction_sd"]}, predict)
+        return Fit(
+            maps | {"abundance": maps["fraction"], "abundance_sd": maps["fraction_sd"]},
+            lambda pixels: explained(spectra[:, pixels]),
+        )

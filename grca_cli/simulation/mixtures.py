@@ -54,6 +54,13 @@ class Parts(NamedTuple):
     grain: Array
 
 
+class Flaws(NamedTuple):
+    """What the light and the sensor do to whole pixels."""
+
+    picks: Array  # (pixels, 4), from the palette: the curves of the gain and of the offset, the noise and the residual
+    sizes: Array  # (3, pixels): the brightness, the sensor's error, and the residual's gain
+
+
 class Mixtures(NamedTuple):
     fractions: Array  # (pixels, classes)
     models: Array
@@ -89,20 +96,15 @@ def draw_mixtures(palette: Palette, habits: Habits, count: int, generator: np.ra
     fractions, models = amounts / amounts.sum(axis=1, keepdims=True), generator.choice(3, count, p=habits.model_shares)
     parts = _draw_parts(palette, habits, fractions, models, generator)
     scatter = (generator.uniform(0.15, 0.5, count) * (models == _BILINEAR)).astype(np.float32)
-    spectra, space = (
-        np.zeros((count, palette.spectra.shape[1]), np.float32),
-        np.zeros((2, len(palette.skylight)), np.float32),
-    )
-    _render(palette, habits.gains.astype(np.float32), parts, models, scatter, spectra, space)
-
-    def pick(rows: Array, size: Array) -> Array:
-        return np.asarray(rows[generator.integers(len(rows), size=count)] * size.astype(np.float32)[:, None])
-
     error = priors.SENSOR_ERROR * generator.lognormal(0, _LEVEL_SPREAD, count)
     brightness = generator.lognormal(0, np.where(models == _INTIMATE, _POWDER_BRIGHTNESS, priors.PIXEL_BRIGHTNESS))
-    spectra *= pick(palette.curves, brightness * error) + brightness.astype(np.float32)[:, None]
-    spectra += pick(palette.curves, 0.3 * error) + pick(palette.noises, np.ones(count))
-    spectra += pick(palette.residuals, generator.uniform(0, priors.RESIDUAL_GAIN, count))
+    picks = [generator.integers(_POOL, size=count) for _ in range(3)]
+    residual_gain = generator.uniform(0, priors.RESIDUAL_GAIN, count)
+    picks.append(generator.integers(len(palette.residuals), size=count))
+    flaws = Flaws(np.column_stack(picks), np.array([brightness, error, residual_gain], np.float32))
+    spectra, space = (np.zeros((rows, len(palette.skylight)), np.float32) for rows in (count, 2))
+    _render(palette, habits.gains.astype(np.float32), parts, models, scatter, spectra, space)
+    _spoil(palette, flaws, spectra)
     return Mixtures(fractions, models, parts, spectra)
 
 
@@ -161,6 +163,19 @@ def _render(
                 total[band] /= (one + np.float32(2 * _LIGHT) * root) * (one + root + root)
         for band in range(len(total)):
             total[band] += scatter[pixel] * (total[band] * total[band] - squares[band])
+
+
+@kernel
+def _spoil(palette: Palette, flaws: Flaws, pixels: Array) -> None:
+    curves, picks, sizes = palette.curves, flaws.picks, flaws.sizes
+    for pixel in range(len(pixels)):
+        gain, offset, noise, residual = picks[pixel, 0], picks[pixel, 1], picks[pixel, 2], picks[pixel, 3]
+        brightness, error, residual_gain = sizes[0, pixel], sizes[1, pixel], sizes[2, pixel]
+        for band in range(pixels.shape[1]):
+            lit = brightness * pixels[pixel, band]
+            smooth = error * (lit * curves[gain, band] + np.float32(0.3) * curves[offset, band])
+            rough = palette.noises[noise, band] + residual_gain * palette.residuals[residual, band]
+            pixels[pixel, band] = lit + smooth + rough
 
 
 @inline

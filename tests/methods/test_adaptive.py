@@ -12,14 +12,14 @@ from tests.support import fit, rms
 
 def test_the_gradient_is_that_of_the_losses():
     generator, shape = np.random.default_rng(0), network.Shape(5, 7, 3, 3)
-    weights, features = network.first_weights(shape, generator).astype(float), generator.normal(size=(20, 5))
+    weights, features = network.first_weights(shape, generator).astype(float), generator.normal(size=(5, 20))
     weights += generator.normal(0, 0.01, len(weights))  # off the kinks at 0
-    fractions, models = generator.dirichlet(np.ones(3), 20), np.eye(3)[generator.integers(3, size=20)]
+    fractions, models = generator.dirichlet(np.ones(3), 20).T, np.eye(3)[:, generator.integers(3, size=20)]
     held = network.believe(shape, weights, features)
 
     def loss(point):
         belief, miss = network.believe(shape, point, features), held.mean - fractions
-        gaps = belief.scores + (miss / held.deviation)[:, None]
+        gaps = belief.scores + miss / held.deviation
         surprise = np.minimum((miss**2 + 1e-5) / held.deviation**2, 21) * held.deviation**2
         return (
             -(fractions * np.log(belief.mean)).sum()
@@ -39,10 +39,10 @@ def test_the_network_learns_a_known_posterior():
     seen = (truth + 0.05 * generator.standard_normal(len(truth), np.float32) - 0.5)[:, None] * 3
     examples = seen, np.c_[truth, 1 - truth], np.zeros(len(truth), int)
     weights = network.train(shape, network.first_weights(shape, generator), examples, 10, generator)
-    belief = network.believe(shape, weights, np.float32([[-0.6], [0], [0.6]]))
-    assert_allclose(belief.mean[:, 0], [0.3, 0.5, 0.7], atol=0.01)
+    belief = network.believe(shape, weights, np.float32([[-0.6, 0, 0.6]]))
+    assert_allclose(belief.mean[0], [0.3, 0.5, 0.7], atol=0.01)
     assert_allclose(belief.deviation, 0.05, rtol=0.12)
-    assert_allclose(belief.scores[:, :, 0], [[-1.645, 1.645]] * 3, atol=0.3)
+    assert_allclose(belief.scores[:, 0].T, [[-1.645, 1.645]] * 3, atol=0.3)
 
 
 def test_the_simulation_matches_plain_numpy():
@@ -69,6 +69,17 @@ def test_the_simulation_matches_plain_numpy():
         np.where(drawn.models[:, None] == 2, intimate, total + scatter[:, None] * (total**2 - squares)),
         atol=2e-4,
     )
+
+
+def test_the_flaws_match_plain_numpy():
+    generator = np.random.default_rng(0)
+    palette = mixtures.new_palette(varied_library(), generator.normal(size=(80, 5)), generator)
+    flaws = mixtures.Flaws(generator.integers(10, size=(30, 4)), generator.random((3, 30), "f4"))
+    (gain, offset, noise, residual), (brightness, error, residual_gain) = flaws.picks.T, flaws.sizes[..., None]
+    pixels = generator.random((30, 80), "f4")
+    expected = pixels * brightness * (1 + error * palette.curves[gain]) + 0.3 * error * palette.curves[offset]
+    mixtures._spoil(palette, flaws, pixels)
+    assert_allclose(pixels, expected + palette.noises[noise] + residual_gain * palette.residuals[residual], atol=1e-5)
 
 
 @pytest.mark.full_training
