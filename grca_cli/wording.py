@@ -28,7 +28,7 @@ def once_each(notices: Sequence[Notice]) -> list[Notice]:
     return [
         Notice(code, " ".join(list(texts)[:3]) + (f" So do {len(texts) - 3} more files." if len(texts) > 3 else ""))
         for code, texts in messages.items()
-    ] + [Notice(NOTE, note) for note in notes_in(notices)]
+    ] + [Notice(NOTE, note) for note in dict.fromkeys(notes_in(notices))]
 
 
 def describe_standards(summary: Mapping[str, Any]) -> str:

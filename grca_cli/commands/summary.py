@@ -6,6 +6,7 @@ from typing import Any
 from grca_cli.store import identity
 from grca_cli.store.folder import RunFolder
 from grca_cli.store.manifest import Manifest, read_manifest
+from grca_cli.store.series import read_series
 from grca_cli.wording import describe_standards
 
 _MOST_SHOWN = 20
@@ -42,10 +43,18 @@ def summarise(path: Path, manifest: Manifest) -> str:
     return "\n".join(lines)
 
 
-def describe_run(path: Path) -> tuple[dict[str, Any], str] | None:
-    """How far the run in `path` is, as facts and as text; None if it holds no run."""
-    if (manifest := read_manifest(path)) is None:
+def _describe_batch(path: Path) -> tuple[dict[str, Any], str] | None:
+    if (series := read_series(path)) is None:
         return None
+    statuses = {name: entry.status for name, entry in series.scenes.items()}
+    lines = [f"{path}: a batch", *(f"  {name}: {status}" for name, status in statuses.items())]
+    return {"kind": "batch", "path": str(path), "scenes": statuses}, "\n".join(lines)
+
+
+def describe_run(path: Path) -> tuple[dict[str, Any], str] | None:
+    """How far the run in `path` is, as facts and as text; None if it holds no run and no batch."""
+    if (manifest := read_manifest(path)) is None:
+        return _describe_batch(path)
     tiles, facts = manifest.tiles, {"kind": "run", "path": str(path), "method": manifest.settings["method"]}
     if manifest.is_complete:
         progress = {"tiles": tiles, "tiles_done": tiles, "progress": 1.0}

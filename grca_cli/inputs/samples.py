@@ -67,6 +67,9 @@ def open_samples(paths: Sequence[Path], settings: CubeSettings) -> ArrayCube:
     if settings.average_repeats:
         values, names, averaged = _averaged(values, names)
         notices += averaged
+    if model.wavelengths is not None:  # a gap where no band is wanted costs a sample nothing
+        inside = [(low <= model.wavelengths) & (model.wavelengths <= high) for low, high in settings.keep_wavelengths]
+        values = np.where(np.any(inside, axis=0)[:, None], values, np.nan) if np.any(inside) else values
     values, filled = _without_gaps(values, names := numbered(names))
     scale = scales[0] if len(set(scales)) == 1 else 1.0
     return ArrayCube(
@@ -138,7 +141,7 @@ def _without_gaps(values: Array, names: list[str]) -> tuple[Array, list[Notice]]
     if lost.any():
         message = (
             f"No fractions for {some(repr(names[column]) for column in np.flatnonzero(lost))}: over a third of the "
-            "other samples' bands are lacking. Unmix those in a run of their own."
+            "other samples' bands are lacking. Give --keep-wavelengths, or take those in a call of their own."
         )
         notices.append(Notice("incomplete_samples", message))
     return result, notices

@@ -53,6 +53,7 @@ def test_each_scene_has_its_status_and_a_rerun_does_only_the_new_ones():
         ("bad", ["", "failed", "", "", "", ""]),
     ]
     assert Path("out/summary.csv").read_text().startswith("scene,date,status,verdict,valid_share,grass,'=soil\n")
+    assert "cloud_2024_06_15: empty" in grca("info", "out").stdout
     grca("unmix", cubes[0], *OPTIONS, "alone")
     assert maps_of(Path("alone")) == maps_of(Path("out/x_20240701T101031"))
 

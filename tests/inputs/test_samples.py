@@ -157,6 +157,15 @@ def test_a_gap_costs_neither_the_sample_nor_the_band(tmp_path):
     assert {"filled_gaps", "incomplete_samples"} <= set(warned)
 
 
+def test_a_gap_outside_the_kept_wavelengths_costs_nothing(tmp_path):
+    values = MIXED.copy()
+    values[200:, 3] = np.nan
+    path = save_library(tmp_path / "short.csv", values, NM, "abcdef")
+    found, _, warned = unmixed(tmp_path, path, "--keep-wavelengths", "400-1390")
+    assert_allclose(found, TRUTH, atol=1e-3)
+    assert not {"filled_gaps", "incomplete_samples"} & set(warned)
+
+
 def test_samples_that_agree_in_a_band_keep_it(tmp_path):
     values = np.random.default_rng(0).uniform(0.2, 0.4, (len(NM), 30))
     values[:20] = 0.02
