@@ -12,7 +12,7 @@ from grca_cli.report.tables import Table
 _DRAWS = 20
 
 
-def _with_standards(measured: Measured, method: str, work: Path) -> tuple[float, np.ndarray]:
+def with_standards(measured: Measured, method: str, work: Path) -> tuple[float, np.ndarray]:
     """The mean error over the draws, and for each value whether its interval holds."""
     patch, library = measured.arrays()
     truth, names = read_map(measured.truth, list(library.names))[:, patch.valid], np.arange(patch.count).astype(str)
@@ -34,7 +34,7 @@ def _with_standards(measured: Measured, method: str, work: Path) -> tuple[float,
 def standards(data: Path, work: Path) -> None:
     sets, rows = [Measured.named(name, data, work) for name in POWDERS], []
     for method in ("auto", "hapke", "grca+", "ncls"):
-        errors, covers = zip(*(_with_standards(measured, method, work) for measured in sets), strict=True)
+        errors, covers = zip(*(with_standards(measured, method, work) for measured in sets), strict=True)
         ratio = geometric_mean(error / measured.baseline() for error, measured in zip(errors, sets, strict=True))
         cells = (f"{error:.3f} ({cover.mean():.0%})" for error, cover in zip(errors, covers, strict=True))
         rows.append([method, *cells, f"{ratio:.3f}", f"{np.concatenate(covers).mean():.0%}"])

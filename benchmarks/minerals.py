@@ -79,21 +79,26 @@ def _mix(spectra: np.ndarray, count: int, generator: np.random.Generator) -> tup
     return mixed + generator.normal(0, 0.003, mixed.shape), fractions
 
 
+def naming_scores(usgs: Usgs, common: bool, seeds: range) -> tuple[dict[str, list[list[bool]]], list[bool]]:
+    """By method, whether its first name is present and the dominant among its first three; and if sure names are."""
+    scores, sure = {"NNLS": [], "identify": []}, []
+    for generator in map(np.random.default_rng, seeds):
+        library, names, held = usgs.held_out(common, 20, False, generator)
+        spectra, fractions = _mix(held, 100, generator)
+        found = name_spectra(library, spectra, 5, Team())
+        for spectrum, truth, named in zip(spectra.T, fractions.T, found, strict=True):
+            amounts = np.bincount(library.labels, nnls(library.members, spectrum, maxiter=9999)[0])
+            present, listed = set(np.array(names)[truth > 0]), [match["material"] for match in named.matches]
+            for key, ranked in (("NNLS", [library.names[k] for k in np.argsort(-amounts)]), ("identify", listed)):
+                scores[key].append([bool(present & set(ranked[:1])), names[truth.argmax()] in ranked[:3]])
+            sure += [match["material"] in present for match in named.matches if match["probability"] > 0.9]
+    return scores, sure
+
+
 def _naming(usgs: Usgs) -> None:
     rows = []
     for common in (True, False):
-        scores, sure = {"NNLS": [], "identify": []}, []
-        for generator in map(np.random.default_rng, _SEEDS):
-            library, names, held = usgs.held_out(common, 20, False, generator)
-            spectra, fractions = _mix(held, 100, generator)
-            for spectrum, truth, named in zip(
-                spectra.T, fractions.T, name_spectra(library, spectra, 5, Team()), strict=True
-            ):
-                amounts = np.bincount(library.labels, nnls(library.members, spectrum, maxiter=9999)[0])
-                present, listed = set(np.array(names)[truth > 0]), [match["material"] for match in named.matches]
-                for key, ranked in (("NNLS", [library.names[k] for k in np.argsort(-amounts)]), ("identify", listed)):
-                    scores[key].append([bool(present & set(ranked[:1])), names[truth.argmax()] in ranked[:3]])
-                sure += [match["material"] in present for match in named.matches if match["probability"] > 0.9]
+        scores, sure = naming_scores(usgs, common, _SEEDS)
         for key, score in scores.items():
             shares = [f"{share:.1%}" for share in np.mean(score, axis=0)]
             rows.append(
@@ -141,9 +146,15 @@ def _counting(usgs: Usgs, data: Path) -> None:
         f"Counts of 3 to 8 at 30 dB: {np.mean(np.abs(errors) == 0):.0%} exact, {np.mean(np.abs(errors) <= 1):.0%} "
         "within 1"
     )
+    print(real_counts(data))
+
+
+def real_counts(data: Path) -> str:
+    found = []
     for name, truth in (("samson", 3), ("jasper", 4)):
         cells = sample_cube(open_source(data / "scenes" / name / "cube.hdr", CubeSettings()), CubeSettings())[1]
-        print(f"{name}: {count_materials(np.hstack([cell.spectra for cell in cells])).materials} for {truth}")
+        found.append(f"{name} {count_materials(np.hstack([cell.spectra for cell in cells])).materials} for {truth}")
+    return ", ".join(found)
 
 
 def minerals(data: Path, work: Path) -> None:

@@ -1,48 +1,65 @@
-"""What each constant of `grca_cli/priors.py` is worth: the error and the cover with it halved and doubled."""
+"""What each constant of `grca_cli/priors.py` is worth: the scores that it bears on, with it halved and doubled."""
 
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.laboratory import with_standards
+from benchmarks.minerals import Usgs, naming_scores, real_counts
 from benchmarks.sets import POWDERS, SCENES, Measured, geometric_mean
 from benchmarks.tools import Bench
 from grca_cli import priors
 
+_UNSCORED = ("SHARED_ERROR", "NAMING_DOUBT", "SHARE_SPREAD")  # `areas` shows the first; the others have no real truth
 
-def _judged_by(name: str) -> tuple[str, tuple[str, ...]]:
-    if name.startswith("CLOUD"):
-        return "bundles", tuple(SCENES)
-    if name in ("VARIATION_FLOOR", "LEAST_SEEN"):
-        return "grca+", tuple(SCENES)
-    if name == "HIDDEN_IN_FRACTIONS":
-        return "ncls", (*SCENES, *POWDERS, "orchard")
-    return (
-        ("auto", (*POWDERS, "orchard"))
-        if ("ERROR" in name or "LINEAR" in name) and name != "SENSOR_ERROR"
-        else ("adaptive", tuple(SCENES))
-    )
+
+def _errors(method: str, names: tuple[str, ...], data: Path, work: Path) -> str:
+    found = [Measured.named(name, data, work).score(method) for name in names]
+    error, cover = geometric_mean(score.error for score in found), np.mean([score.cover or 0 for score in found])
+    told = geometric_mean(score.expected / score.error for score in found)
+    return f"{method} {error:.4f} {cover:4.0%} {told:.2f}"
+
+
+def _masses(data: Path, work: Path) -> str:
+    found = [with_standards(Measured.named(name, data, work), "hapke", work) for name in POWDERS]
+    errors, covers = zip(*found, strict=True)
+    return f"standards {geometric_mean(errors):.4f} {np.concatenate(covers).mean():4.0%}"
+
+
+def _names(data: Path, work: Path) -> str:
+    scores, sure = naming_scores(Usgs.read(data), False, range(2000, 2005))
+    first, dominant = np.mean(scores["identify"], axis=0)
+    return f"first {first:.0%}, dominant {dominant:.0%}, sure {np.mean(sure):.0%}"
+
+
+# The first pattern that a constant's name begins with tells what judges it.
+_JUDGES: dict[str, Callable[[Path, Path], str]] = {
+    "CLOUD": partial(_errors, "bundles", tuple(SCENES)),
+    "VARIATION_FLOOR|LEAST_SEEN": partial(_errors, "grca+", tuple(SCENES)),
+    "HIDDEN_IN_FRACTIONS": partial(_errors, "ncls", (*SCENES, *POWDERS, "orchard")),
+    "ERROR|HIDDEN_ERROR|ROUGH|ALBEDO|LINEAR": partial(_errors, "auto", (*POWDERS, "orchard")),
+    "WEIGHT|STANDARD|LEFT_BY": _masses,
+    "NAMING|DOUBTFUL|WORST_MATCH": _names,
+    "VARIATION_SHARE": lambda data, work: real_counts(data),
+    "": partial(_errors, "adaptive", tuple(SCENES)),
+}
 
 
 def measure(bench: Bench) -> None:
     if (data := bench.data) is None:
         print("This part needs the real data: give --data.")
         return
-
-    def scores(method: str, names: tuple[str, ...]) -> str:
-        found = [Measured.named(name, data, bench.folder).score(method) for name in names]
-        cover, told = (
-            np.mean([score.cover or 0 for score in found]),
-            geometric_mean(s.expected / s.error for s in found),
-        )
-        return f"{geometric_mean(score.error for score in found):.4f} {cover:4.0%} {told:.2f}"
-
     print("Geometric mean of the RMSE, mean cover, and expected over true error: halved | as it is | doubled")
-    usual: dict[tuple[str, tuple[str, ...]], str] = {}
+    usual: dict[str, str] = {}
     for name, value in vars(priors).copy().items():
-        if name.isupper():
-            judge, found = _judged_by(name), []
-            usual[judge] = usual.get(judge) or scores(*judge)
+        if name.isupper() and name not in _UNSCORED:
+            pattern, found = next(pattern for pattern in _JUDGES if re.match(pattern, name)), []
+            usual[pattern] = usual.get(pattern) or _JUDGES[pattern](data, bench.folder)
             for factor in (0.5, 2):
                 with patch.object(priors, name, type(value)(value * factor)):
-                    found.append(scores(*judge))
-            print(f"{name:<24} {judge[0]:<9} {found[0]} | {usual[judge]} | {found[1]}", flush=True)
+                    found.append(_JUDGES[pattern](data, bench.folder))
+            print(f"{name:<20} {found[0]} | {usual[pattern]} | {found[1]}", flush=True)

@@ -1,51 +1,51 @@
-"""Large scenes: how time and memory grow, what checkpoints cost, and the report."""
+"""How time and memory grow with the pixels, and that they do not depend on how the pixels are arranged."""
 
-import shutil
-from statistics import mean
+import numpy as np
+import rasterio
 
-from benchmarks.tools import Bench, Usage, python
+from benchmarks.tools import Bench, Scene, Usage, python
+from grca_cli.methods import METHODS
+from grca_cli.report.tables import Table
+
+
+def _row(title: str, first: Usage, second: Usage) -> list[str]:
+    ratios = (f"{other / own:.2f}" for own, other in zip(first, second, strict=True))
+    return [title, *(f"{usage.seconds:.1f} s, {usage.megabytes:.0f} MB" for usage in (first, second)), *ratios]
+
+
+def _growth(bench: Bench) -> None:
+    scenes, rows = [bench.scene(size, 3, 60) for size in ("512x512", "1620x1620")], []
+    for method, entry in METHODS.items():
+        options = ["--method", method, *["--iterations", 100] * ("iterations" in entry.options)]
+        rows.append(_row(method, *(scene.unmix(*options, tries=1) for scene in scenes)))
+        for command in (["detect", "--quiet"], ["evaluate"], ["report", "--quiet"]) * (method == "grca+"):
+            usages = (python("-m", "grca_cli", *command, scene.folder / "run") for scene in scenes)
+            rows.append(_row(f"  {command[0]}", *usages))
+    header = ["", "512 x 512", "1620 x 1620", "time", "memory"]
+    print(Table("Ten times the pixels: 60 bands, 3 materials", header, rows).text(), flush=True)
+
+
+def _masked(scene: Scene, scattered: bool) -> Usage:
+    with rasterio.open(scene.folder / "cube.tif") as cube:
+        profile, places = cube.profile | {"count": 1, "dtype": "uint8", "nodata": None}, np.arange(np.prod(cube.shape))
+    kept = (np.random.default_rng(0).permutation(places) if scattered else places) < 0.03 * len(places)
+    with rasterio.open(mask := scene.folder / "mask.tif", "w", **profile) as raster:
+        raster.write(kept.reshape(1, profile["height"], -1).astype(np.uint8))
+    return scene.unmix("--mask", mask, "--iterations", 100, tries=1)
+
+
+def _shapes(bench: Bench) -> None:
+    many, auto = bench.scene("400x400", 12, 100), ("--method", "auto")
+    rows = [_row("grca+, 3% of 400 x 400, 12 materials: packed, scattered", _masked(many, False), _masked(many, True))]
+    for title, twins, options in (
+        ("grca+: 200 x 200, 1 x 40000", (("200x200", 3, 60), ("1x40000", 3, 60)), ()),
+        ("auto: 80 x 80 x 200, 16 x 16 x 5000", (("80x80", 3, 200), ("16x16", 3, 5000)), auto),
+    ):
+        rows.append(_row(title, *(bench.scene(*twin).unmix(*options, tries=2) for twin in twins)))
+    print(Table("The same work in another shape", ["", "tidy", "awkward", "time", "memory"], rows).text(), flush=True)
 
 
 def measure(bench: Bench) -> None:
-    bench.scene("8x8", 3, 60).unmix(tries=1)
-    small, large = (bench.scene(size, 3, 207) for size in ("512x512", "1620x1620"))
-    # The long run averages over the machine's moods, so the short one is averaged too, from both sides of it.
-    short = [small.unmix(tries=1) for _ in range(2)]
-    many = large.unmix(tries=1)
-    short += [small.unmix(tries=1) for _ in range(2)]
-    few = Usage(mean(run.seconds for run in short), mean(run.megabytes for run in short))
-    print(
-        f"G-RCA+, 207 bands, 3 materials, 0.26 and 2.6 million pixels: {few.seconds:.1f} and {many.seconds:.1f} s "
-        f"({many.seconds / few.seconds:.1f} times), {few.megabytes:.0f} and {many.megabytes:.0f} MB "
-        f"({many.megabytes / few.megabytes:.2f} times)"
-    )
-    for command in (["detect", "--eta", "1.7", "--quiet"], ["evaluate"], ["report", "--quiet"]):
-        few, many = (python("-m", "grca_cli", *command, scene.folder / "run") for scene in (small, large))
-        print(
-            f"  {command[0]}: {few.seconds:.1f} and {many.seconds:.1f} s, {few.megabytes:.0f} and "
-            f"{many.megabytes:.0f} MB",
-            flush=True,
-        )
-    print(f"  the larger page has {(large.folder / 'run/report.html').stat().st_size / 1e6:.1f} MB")
-    shutil.rmtree(large.folder)
-
-    for materials in (8, 12):
-        scene = bench.scene("540x540", materials, 285)
-        for method, options in (
-            ("grca+", ["--iterations", 4]),
-            ("rca", ["--iterations", 4]),
-            ("bundles", []),
-            ("auto", ["--window", "0,0,400,200"]),
-        ):
-            bench.scene("8x8", 3, 60).unmix("--method", method, tries=1)
-            usage = scene.unmix("--method", method, *options, tries=1)
-            side = scene.manifest["settings"]["tile_size"]
-            print(f"{method}, 285 bands, {materials} materials, tiles of {side}: {usage.megabytes:.0f} MB", flush=True)
-        shutil.rmtree(scene.folder)
-
-    scene = bench.scene("1280x1242", 5, 285)
-    usage, yardstick = scene.unmix(tries=1), scene.yardstick()
-    print(
-        f"G-RCA+, 1280 x 1242 x 285, 5 materials: {usage.seconds:.0f} s = {usage.seconds / yardstick:.1f} yardsticks, "
-        f"{usage.megabytes:.0f} MB; checkpoints take {scene.manifest['timings']['checkpoints'] / usage.seconds:.1%}"
-    )
+    python("-m", "grca_cli", "compile", "--quiet")
+    _shapes(bench)
+    _growth(bench)

@@ -1,12 +1,13 @@
 """Scenes, timers, and the yardstick: a Python loop of scipy.optimize.nnls over the same pixels."""
 
-import json
 import os
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from grca_cli.formats.tables import write_library
 from grca_cli.model import Window
 from grca_cli.simulation.examples import random_library
 
+_RELEASE = "c9e5bb2"  # 0.1.0
 _YARDSTICK_SIDE = 200  # the loop's time for each pixel is taken from a square of at most this side
 
 
@@ -89,18 +91,25 @@ class Scene:
         ]
 
     def unmix(self, *options: Any, tries: int = 3, **environment: str) -> Usage:
-        return min(python(*self.command, "--restart", *options, **environment) for _ in range(tries))
-
-    @property
-    def manifest(self) -> dict[str, Any]:
-        return json.loads((self.folder / "run/run.json").read_text())
+        usages = []
+        for _ in range(tries):
+            shutil.rmtree(self.folder / "run", ignore_errors=True)
+            usages.append(python(*self.command, *options, **environment))
+        return min(usages)
 
 
 @dataclass(frozen=True)
 class Bench:
     folder: Path
     data: Path | None
-    baseline: Path | None
+
+    @cached_property
+    def release(self) -> dict[str, str]:
+        """The environment in which `python` runs the earlier release, from the repository's history."""
+        (home := self.folder / "release").mkdir()
+        archive = subprocess.check_output(["git", "archive", _RELEASE, "grca_cli"], cwd=Path(__file__).parents[1])
+        subprocess.run(["tar", "-x"], input=archive, cwd=home, check=True)
+        return {"PYTHONPATH": str(home), "PYTHONSAFEPATH": "1"}
 
     def scene(self, size: str, materials: int, bands: int) -> Scene:
         """The mixed scenario, from smooth random spectra."""

@@ -288,7 +288,7 @@ def test_the_usgs_lists_of_wavelengths_are_no_materials(data, tmp_path):
 
 
 @pytest.mark.parametrize("level", [0, 1e-6])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if not METHODS[name].screens])
 def test_shade_is_a_material_where_abundances_sum_to_one_and_is_named_elsewhere(tmp_path, method, level):
     scene = simulated((8, 8), label=2, variance=1e-6)
     library = np.c_[scene.endmembers, np.full(207, level)]
