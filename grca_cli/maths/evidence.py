@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from grca_cli.compiled.functions import log
-from grca_cli.compiled.kernel import inline, kernel, routine
+from grca_cli.compiled.kernel import kernel, routine
 from grca_cli.compiled.lanes import DOUBLE_WIDTH, Lanes, lanes, narrow, where, widen, zeros
 from grca_cli.compiled.team import Team
 from grca_cli.maths.cholesky import dot, factorise, solve
-from grca_cli.maths.mixing import LINEAR, Mixing, mix
-from grca_cli.maths.noise import ALREADY_WHITE, whiten_in_place
+from grca_cli.maths.mixing import LINEAR, Mixing
+from grca_cli.maths.noise import ALREADY_WHITE
+from grca_cli.maths.normal_equations import Equations, Linearisation, gather
 from grca_cli.maths.walls import Heights, new_heights, restrict
 from grca_cli.model import Array
 
@@ -19,7 +20,7 @@ _MOST_STEPS = 10
 _SETTLED = 0.05  # the squared length of a step, in posterior standard deviations, after which no other is taken
 _CACHED = 2**18  # values of the data that a thread works on at a time
 # The rows of a pixel's state. Its parameters follow, and then the variances of its abundances and of its fractions.
-_EVIDENCE, _MISFIT, _LENGTH, _NEEDED, _PARAMETERS = range(5)
+_EVIDENCE, _MISFIT, _LENGTH, _PARAMETERS = range(4)
 
 
 class Prior(NamedTuple):
@@ -46,8 +47,6 @@ class Posterior(NamedTuple):
 
 class Scratch(NamedTuple):
     state: Lanes
-    spectrum: Lanes
-    rows: Lanes
     precision: Lanes  # the posterior's, and then its factor
     responses: Lanes  # (walls, free): how the parameters follow a push on each wall
     open_covariance: Lanes  # of the heights above the walls, were there no walls
@@ -92,12 +91,12 @@ def infer(
     blind = np.zeros((spreads + 2 * model.materials, 1))
     _solve(model._replace(kind=LINEAR, table=np.zeros((model.size, 0))), prior, blind[:0], ALREADY_WHITE, blind)
     state, log_prior_mass = np.repeat(blind, count, axis=1), blind[_EVIDENCE, 0]
-    state[_NEEDED] = needed + log_prior_mass
+    marks = np.broadcast_to(needed + log_prior_mass, count)
     if start is not None:  # a failed fit leaves zeros, which are no guess
         np.copyto(state[_PARAMETERS : _PARAMETERS + len(start)], start, where=start.any(axis=0))
 
     def job(pixels: slice) -> None:
-        state[:, pixels] = _solve(model, prior, data[:, pixels], noise_filter, state[:, pixels])
+        state[:, pixels] = _solve(model, prior, data[:, pixels], noise_filter, state[:, pixels], marks[pixels])
 
     # A pixel's result does not depend on those that share its lanes, so the cuts may follow the threads.
     team.map(job, count, max(4 * DOUBLE_WIDTH, min(_CACHED // (len(data) + len(state)), count // (4 * team.threads))))
@@ -109,85 +108,54 @@ def infer(
     return Posterior(evidence, state[_PARAMETERS:spreads].copy(), *np.split(state[spreads:].astype(np.float32), 2))
 
 
-def _solve(model: Mixing, prior: Prior, data: Array, noise_filter: Array, state: Array) -> Array:
-    (walls, free), bands, state = prior.walls.shape, len(data), np.ascontiguousarray(state)
-    shapes = (len(state),), (bands,), (1 + model.size, bands), (free, free), (walls, free), (walls, walls), (3, free)
-    scratch = Scratch(*(zeros(*shape, dtype=np.float64) for shape in shapes))
-    data, waiting = np.ascontiguousarray(data, np.float64), np.arange(state.shape[1], dtype=np.uintp)
-    _infer_pixels(model, prior, data, noise_filter, state, waiting, scratch, new_heights(walls))
+def _solve(
+    model: Mixing, prior: Prior, data: Array, noise_filter: Array, state: Array, needed: Array | float = -np.inf
+) -> Array:
+    """Each round takes one step in the pixels that still wait for one, packed anew so that no lane idles."""
+    (walls, free), state = prior.walls.shape, np.ascontiguousarray(state)
+    shapes = (len(state),), (free, free), (walls, free), (walls, walls), (3, free)
+    scratch, heights = Scratch(*(zeros(*shape, dtype=np.float64) for shape in shapes)), new_heights(walls)
+    linearisation, waiting = (
+        Linearisation(model, prior.summed, data, noise_filter),
+        np.arange(state.shape[1], dtype=np.uintp),
+    )
+    for step in range(1, 1 + _MOST_STEPS):
+        equations = linearisation.about(state[_PARAMETERS : _PARAMETERS + model.size], waiting)
+        _step_pixels(prior, equations, state, waiting, step == _MOST_STEPS, scratch, heights)
+        # Later steps are not expected to gain more than this one, which gained half its squared length.
+        hopeful = state[_EVIDENCE] > needed - state[_LENGTH] / 2
+        waiting = waiting[((state[_LENGTH] > _SETTLED) & (hopeful | np.isnan(state[_EVIDENCE])))[waiting]]
+        if model.kind == LINEAR or not len(waiting):
+            break
     return state
 
 
 @kernel
-def _infer_pixels(
-    model: Mixing,
-    prior: Prior,
-    data: Array,
-    noise_filter: Array,
-    states: Array,
-    waiting: Array,
-    scratch: Scratch,
-    heights: Heights,
+def _step_pixels(
+    prior: Prior, equations: Equations, states: Array, pixels: Array, restless: bool, scratch: Scratch, heights: Heights
 ) -> None:
-    """Each round takes one step in the pixels that are still `waiting`, packed anew so that no lane idles."""
-    count, state, own, above = len(waiting), scratch.state, lanes(scratch), lanes(heights)
-    log_determinant, curved = widen(0.0), model.kind != LINEAR
-    for step in range(_MOST_STEPS if curved else 1):
-        left = 0
-        for first in range(0, count, DOUBLE_WIDTH):
-            pixels = waiting[first : min(first + DOUBLE_WIDTH, count)]
-            _gather(data, pixels, scratch.spectrum)
-            _gather(states[: _PARAMETERS + model.size], pixels, state)
-            mix(model, own.state[_PARAMETERS:], own.rows)
-            _linearise(prior, noise_filter, own)
-            if curved or first == 0:
-                log_determinant = _curve(prior, own)
-            _aim(prior, own, above)
-            _advance(prior, own, above, restrict(above) - 0.5 * log_determinant, curved and step == _MOST_STEPS - 1)
-            _spreads(above, own.state, model.materials)
-            for lane in range(len(pixels)):
-                pixel, length = pixels[lane], state[_LENGTH, lane]
-                for row in range(len(states)):
-                    states[row, pixel] = state[row, lane]
-                # Later steps are not expected to gain more than this one, which gained half its squared length.
-                if not (length < _SETTLED or state[_EVIDENCE, lane] + length / 2 < state[_NEEDED, lane]):
-                    waiting[left] = pixel
-                    left += 1
-        count = left
-
-
-@inline
-def _gather(source: Array, pixels: Array, target: Array) -> None:
-    for row in range(len(source)):
-        for lane in range(len(pixels)):
-            target[row, lane] = source[row, pixels[lane]]
+    (misfits, slopes, curvatures), own, above = lanes(equations), lanes(scratch), lanes(heights)
+    log_determinant, spreads = widen(0.0), _PARAMETERS + len(prior.centre) + (prior.summed > 0)
+    for block in range(-(-len(pixels) // DOUBLE_WIDTH)):
+        chosen = pixels[block * DOUBLE_WIDTH : (block + 1) * DOUBLE_WIDTH]
+        gather(states[:spreads], chosen, scratch.state)
+        if block < len(curvatures):
+            log_determinant = _curve(prior, curvatures[block], own)
+        _aim(prior, slopes[block], own, above)
+        _advance(prior, misfits[block], own, above, restrict(above) - 0.5 * log_determinant, restless)
+        _spreads(above, own.state, (len(states) - spreads) // 2)
+        for row in range(len(states)):
+            for lane in range(len(chosen)):
+                states[row, chosen[lane]] = scratch.state[row, lane]
 
 
 @routine
-def _linearise(prior: Prior, noise_filter: Array, own: Scratch) -> None:
-    """Turn what `mix` left into the white residual and its derivatives by the free parameters."""
-    rows, point = own.rows, own.vectors[0]
-    last_share = prior.summed - 1 if prior.summed else len(point)
-    for band in range(rows.shape[1]):
-        rows[0, band] = own.spectrum[band] - rows[0, band]
-    for index in range(len(point)):
-        point[index] = own.state[_PARAMETERS + index + (index >= last_share)]
-        for band in range(rows.shape[1] if prior.summed else 0):
-            if index < last_share:
-                rows[1 + index, band] -= rows[1 + last_share, band]
-            else:
-                rows[1 + index, band] = rows[2 + index, band]
-    if noise_filter.shape[1]:
-        whiten_in_place(noise_filter, rows, 1 + len(point))
-
-
-@routine
-def _curve(prior: Prior, own: Scratch) -> Lanes:
+def _curve(prior: Prior, curvature: Lanes, own: Scratch) -> Lanes:
     """Factor the precision, carry it over to the heights, and return its log determinant."""
     free, precision, log_determinant = len(prior.centre), own.precision, widen(0.0)
     for row in range(free):
         for column in range(row + 1):
-            precision[row, column] = dot(own.rows[1 + row], own.rows[1 + column])
+            precision[row, column] = curvature[row, column]
         precision[row, row] += prior.precision[row]
     factorise(precision, free)
     for row in range(free):
@@ -203,12 +171,12 @@ def _curve(prior: Prior, own: Scratch) -> Lanes:
 
 
 @routine
-def _aim(prior: Prior, own: Scratch, heights: Heights) -> None:
+def _aim(prior: Prior, slope: Lanes, own: Scratch, heights: Heights) -> None:
     """Find the peak of the linearised posterior, and its heights, as if there were no walls."""
     point, pull, peak = own.vectors[0], own.vectors[1], own.vectors[2]
     for row in range(len(point)):
-        pull[row] = dot(own.rows[1 + row], own.rows[0]) - prior.precision[row] * (point[row] - prior.centre[row])
-        peak[row] = pull[row]
+        point[row] = own.state[_PARAMETERS + row + (0 < prior.summed <= row + 1)]
+        peak[row] = pull[row] = slope[row] - prior.precision[row] * (point[row] - prior.centre[row])
     solve(own.precision, peak, len(point))
     for row in range(len(point)):
         peak[row] += point[row]
@@ -219,14 +187,16 @@ def _aim(prior: Prior, own: Scratch, heights: Heights) -> None:
 
 
 @routine
-def _advance(prior: Prior, own: Scratch, heights: Heights, log_volume: Lanes, restless: bool) -> None:
-    """Move to the mean inside the walls. The misfit there is the linear model's, which holds after a short step."""
+def _advance(prior: Prior, misfit: Lanes, own: Scratch, heights: Heights, log_volume: Lanes, restless: bool) -> None:
+    """Move to the mean inside the walls. The misfit there is the linear model's, which holds after a short step.
+
+    A `restless` pixel is out of steps, and is not credited with the gain of its last.
+    """
     point, pull, peak, state = own.vectors[0], own.vectors[1], own.vectors[2], own.state
     for wall in range(len(prior.walls)):
         push = heights.shift[wall] - heights.precision[wall] * heights.mean[wall]
         for row in range(len(peak)):
             peak[row] += push * own.responses[wall, row]
-    misfit = dot(own.rows[0], own.rows[0])
     cost, length, penalty, remainder = misfit, widen(0.0), widen(0.0), widen(1.0)
     last_share = prior.summed - 1 if prior.summed else len(point)
     for column in range(len(point)):

@@ -11,6 +11,7 @@ from grca_cli.compiled.team import Team
 from grca_cli.maths.evidence import IMPOSSIBLE, infer
 from grca_cli.maths.mixing import spectra_of
 from grca_cli.maths.noise import Noise
+from grca_cli.maths.normal_equations import Linearisation
 from grca_cli.maths.walls import truncated_moments
 from grca_cli.methods.auto import candidates
 from tests.support import stand_ins
@@ -138,3 +139,20 @@ def test_only_pixels_with_no_hope_are_left_unfinished():
     whole = infer(*given).evidence
     assert_array_equal(infer(*given, needed=whole - 10).evidence, whole)
     assert (infer(*given, needed=1e9).evidence != whole).mean() > 0.9
+
+
+@pytest.mark.parametrize("name", ["ncls", "nm", "fan", "mlm", "hapke"])
+def test_normal_equations_match_plain_numpy(name):
+    (model, prior), generator = candidates(M[:, :3], 30, 0)[name], np.random.default_rng(0)
+    noise, pixels = Noise(np.full(len(M), 1e-4), 1e-3, 5.0, factors=0.01 * M[:, 3:5]), scattered_pixels(model, 9, 0.01)
+    points, last = generator.uniform(0.1, 0.3, (model.size, 9)), prior.summed - 1
+    found = Linearisation(model, prior.summed, pixels, noise.filter).about(points, np.array([8, 2], np.uintp))
+    steps = np.eye(model.size)
+    if prior.summed:
+        steps[last, :last] = -1
+        steps = np.delete(steps, last, axis=1)
+    above, below = (spectra_of(model, points[:, [2]] + size * steps) for size in (1e-6, -1e-6))
+    slopes, gap = noise.whiten(above - below) / 2e-6, noise.whiten(pixels - spectra_of(model, points))[:, 2]
+    assert_allclose(found.misfits[0, 1], gap @ gap)
+    assert_allclose(found.slopes[0, :, 1], gap @ slopes, rtol=1e-6)
+    assert_allclose(found.curvatures[0, ..., 1], np.tril(slopes.T @ slopes), rtol=1e-6)
