@@ -154,12 +154,14 @@ def _check(batch: Batch, cubes: tuple[Path, ...], held: Series | None) -> None:
         raise InputError(f"{cubes[0]} does not exist. Check the path.")
     shared = (settings.wavelength_file, settings.library_classes, None if "{}" in str(settings.mask) else settings.mask)
     identity.fingerprint([*library_files(settings.endmembers), *filter(None, shared)])
-    if settings.calibration and not any(map(batch.is_lender, named)):
-        open_run(settings.calibration)
+    lender = open_run(settings.calibration) if settings.calibration and not any(map(batch.is_lender, named)) else None
     if held and all(name in held.scenes and held.scenes[name].status in ("complete", "empty") for name in named):
         return
+    from grca_cli.commands.borrowing import require_same_model
     from grca_cli.inputs.library import choose_spectra, read_files
 
+    if lender:
+        require_same_model(lender, settings)
     equal_names = lookup(settings.method).groups_equal_names
     choose_spectra(read_files(settings.endmembers), settings, group_equal_names=equal_names)
     if settings.scheduler:

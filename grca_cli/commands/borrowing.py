@@ -38,12 +38,9 @@ class Lender(NamedTuple):
 
     def settings_for(self, source: Source, settings: UnmixSettings) -> UnmixSettings:
         """With its noise model, and its scale where the cube states none."""
-        theirs = convert_all(ModelSettings, {key: self.run.settings.get(key) for key in settings_of(ModelSettings)})
-        for key in theirs.keys() - _FREE:
-            if getattr(settings, key) not in (None, theirs[key]):
-                raise InputError(f"{self.run.path} was calibrated with {flag(key)} {theirs[key]}. Give that too.")
+        require_same_model(self.run, settings)
         scale = settings.scale or (None if source.info.scale else self.run.record.inputs["scale"])
-        return replace(settings, noise_model=theirs["noise_model"], scale=scale)
+        return replace(settings, noise_model=self.run.settings["noise_model"], scale=scale)
 
     def _shifted(self, source: Source, settings: UnmixSettings) -> Source:
         """With its offset, where the cube states none and is stored alike. Sentinel-2's changed in 2022, so a
@@ -85,6 +82,13 @@ class Lender(NamedTuple):
             raise InputError(
                 f"{self.run.path} was calibrated with another library. Give the same -e and the same grouping."
             )
+
+
+def require_same_model(run: Run, settings: UnmixSettings) -> None:
+    theirs = convert_all(ModelSettings, {key: run.settings.get(key) for key in settings_of(ModelSettings)})
+    for key in (key for key in theirs if key not in _FREE):
+        if getattr(settings, key) not in (None, theirs[key]):
+            raise InputError(f"{run.path} was calibrated with {flag(key)} {theirs[key]}. Give that too.")
 
 
 def lendable(outcome: Outcome) -> Arrays:

@@ -86,6 +86,12 @@ def test_what_is_wrong_for_every_scene_is_bad_input():
     assert not Path("out").exists()
 
 
+def test_a_calibration_of_another_method_is_bad_input():
+    grca("unmix", cube("a.tif", 0.3), "-e", "library.csv", "--method", "fcls", "-o", "clear")
+    assert "--method fcls" in grca("batch", "a.tif", *OPTIONS, "out", "--calibration", "clear", code=2).stderr
+    assert not Path("out").exists()
+
+
 def test_a_time_limit_and_a_kill_change_no_bit(monkeypatch):
     command = ["batch", *(cube(f"{n}.tif", n / 10) for n in range(2, 6)), "--tile-size", 4, "--threads", 1, *OPTIONS]
     grca(*command, "whole")
