@@ -26,7 +26,8 @@ def run_commands(text):
     commands = re.findall(r"^(?:\t\$\(BIN\)/)?grca (.*)$", text, re.M)
     assert commands
     for command in commands:
-        grca(*shlex.split(command, comments=True))
+        words = shlex.split(command, comments=True)
+        grca(*(match for word in words for match in (sorted(Path().glob(word)) if "*" in word else [word])))
 
 
 @pytest.fixture
@@ -53,9 +54,15 @@ def test_the_walkthrough(data, clone):
     shutil.copytree(data / "files/enmap", clone, dirs_exist_ok=True, copy_function=shutil.copyfile)
     clone.chmod(0o755)
     run_commands(blocks("docs/walkthrough.md", "sh"))
-    exec(blocks("docs/walkthrough.md", "python"), names := {})
+    assert len((clone / "areas.csv").read_text().splitlines()) == 1 + 3 * 3 * 3
     assert open_run("potsdam").materials == ["impervious", "vegetation", "soil", "water"]
-    assert_allclose(names["maps"]["abundance"] @ names["endmembers"].T, names["cube"], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray")
+def test_the_python_page(clone):
+    exec(blocks("docs/python.md", "python"), names := {})
+    assert_allclose(names["found"].fraction, names["maps"].fraction, atol=1e-5)
+    assert_allclose(names["plain"]["abundance"], names["shares"], atol=1e-4)
 
 
 def test_the_example_configs_are_valid_with_their_comments_taken_in(tmp_path):
