@@ -17,18 +17,20 @@ unmix:                        # also read by `detect CUBE` and `reproduce`; a ke
   iterations: 2000            # the paper's; the defaults are 1000 and 400
   burn_in: 1500
   etas: [1, 1.5, 2, 2.5, 3]
+  # effective_draws: 100      # in place of iterations and burn_in
   # method: auto
   # endmembers: [library.sli]
   # group_by: level_1
   # keep_wavelengths: [400-1340, 1460-1790]
   # bad_bands: [1-4, 103]
   # mask: land.tif
+  # require: caution          # exit 3 if the verdict is worse
   # format: envi
   # time_limit: 3300          # seconds; then it saves and exits 75
 
 detect:
   eta: 2
-  threshold: 0.5              # or `costs: [1, 3]`
+  threshold: 0.5              # or `costs: [1, 3]`, or `false_alarm_rate: 0.05`
 
 # evaluate:
 #   truth: truth.tif

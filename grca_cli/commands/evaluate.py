@@ -131,7 +131,7 @@ def _scores(run: Run, card: Scorecard, etas: list[float | None], threshold: floa
             },
             "area_pixels": areas("abundance", zone),
             "area_map_units": areas("abundance", zone, abs(a * e - b * d)),
-            "fraction_area_pixels": areas("fraction", zone),
+            "fraction_area_pixels": None if run.record.inputs.get("samples") else areas("fraction", zone),
             "area_m2": areas("m2", zone),
             "detection": [
                 {

@@ -50,7 +50,7 @@ def score_tables(scores: dict[str, Any]) -> list[Table]:
         header = ["", *("rate" if test["eta"] is None else f"eta={test['eta']:g}" for test in tests)]
         tables.append(Table(f"Detection, at threshold {tests[0]['threshold']:g}", header, rates))
     key, unit, size = "fraction_area_pixels", "pixels", 1.0
-    if key not in scores:  # as release 0.1.0 kept them
+    if not scores.get(key):  # samples have no area, and release 0.1.0 kept none
         return tables
     if scores["area_m2"]:
         key, (unit, size) = (

@@ -24,7 +24,7 @@ _WARM_UP = 12
 # Then neighbours pull gently for a while. An even start looks smooth, and a high smoothness would keep it so.
 _LOOSE = 26
 # What still moves late in burn-in is the field of scales, so x is drawn only in one iteration of so many.
-_LATE, _LATE_STRIDE = 100, 3
+_LATE, _LATE_STRIDE = 100, 4
 
 
 class Pixels(NamedTuple):
