@@ -64,11 +64,12 @@ class Noise:
     def _kalman_filter(self) -> Array:
         shape = np.broadcast_to(self.shape, self.variances.shape)
         decay, doubt = math.exp(-1 / self.length), self.smooth
-        totals, gains = self.variances / shape**2, np.zeros(len(shape))
-        for band in range(len(totals) if self.smooth else 0):
-            totals[band] += doubt
-            gains[band] = doubt / totals[band]
-            doubt = decay**2 * doubt * (1 - gains[band]) + self.smooth * (1 - decay**2)
+        own, doubts = self.variances / shape**2, np.zeros(len(shape))
+        kept, fresh = decay**2, self.smooth * (1 - decay**2)
+        for band, variance in enumerate(own.tolist() if self.smooth else []):
+            doubts[band], doubt = doubt, kept * doubt * variance / (variance + doubt) + fresh
+        totals = own + doubts
+        gains = doubts / totals
         onward = decay * np.roll(shape, -1) / shape
         return np.array([totals**-0.5 / shape, onward * gains, onward * (1 - gains)])
 
