@@ -6,17 +6,12 @@ from typing import Any
 from numba.extending import intrinsic
 
 from grca_cli.compiled.kernel import inline, routine
-from grca_cli.compiled.lanes import FLOATS, LANES, WIDTH, WORDS, Lanes, call_llvm, maximum, minimum, operation, spread
+from grca_cli.compiled.lanes import FLOATS, LANES, WIDTH, WORDS, Lanes, operation, spread
 from grca_cli.model import Array
 
 _LOG_TWO = math.log(2)
 _MANTISSA_BITS, _BIAS = WORDS([23] * WIDTH), WORDS([127] * WIDTH)
 _ROOT_HALF_BITS = WORDS([0x3F3504F3] * WIDTH)
-
-
-@intrinsic
-def sqrt(_: Any, value: Any) -> Any:
-    return operation(LANES(LANES), lambda b, x: call_llvm(b, "sqrt", x))
 
 
 @intrinsic
@@ -56,7 +51,7 @@ def log(value: Lanes) -> Lanes:
 @inline
 def exp(value: Lanes) -> Lanes:
     """Held between exp(-80) and exp(80)."""
-    value = minimum(maximum(value, -80.0), 80.0)
+    value = min(max(value, -80.0), 80.0)
     octave = _truncate(value * (1 / _LOG_TWO) + 128.5) - 128.0
     rest = value - octave * _LOG_TWO
     tail = 1 / 6 + rest * (1 / 24 + rest * (1 / 120 + rest * (1 / 720)))

@@ -121,7 +121,8 @@ for _function, _symbol in {operator.lt: "<", operator.gt: ">", operator.eq: "=="
 _define(operator.and_, lambda k: k.mask(k.mask, k.mask), lambda b, x, y: b.and_(x, y))
 _define(operator.neg, lambda k: k(k), lambda b, x: b.fneg(x))
 _define(abs, lambda k: k(k), lambda b, x: call_llvm(b, "fabs", x))
-# Under Python's own names, so that one routine can serve both scalars and lanes.
+# Under Python's own names, so that one routine can serve both scalars and lanes. Of a NaN and
+# anything, `min` and `max` give the second.
 _define(math.sqrt, lambda k: k(k), lambda b, x: call_llvm(b, "sqrt", x))
 _define(min, lambda k: k(k, k), _least)
 _define(max, lambda k: k(k, k), _most)
@@ -141,18 +142,6 @@ def spread(_: Any, value: Any) -> Any:
 def where(_: Any, mask: Any, then: Any, otherwise: Any) -> Any:
     kind = _kind(mask)
     return operation(kind(kind.mask, kind, kind), lambda b, m, x, y: b.select(m, x, y))
-
-
-@intrinsic
-def minimum(_: Any, left: Any, right: Any) -> Any:
-    """`right` where either is NaN."""
-    return operation(LANES(LANES, LANES), _least)
-
-
-@intrinsic
-def maximum(_: Any, left: Any, right: Any) -> Any:
-    """`right` where either is NaN."""
-    return operation(LANES(LANES, LANES), _most)
 
 
 @intrinsic

@@ -3,14 +3,15 @@
 A pixel with fractions f is brightness * sum(f_k * a spectrum of class k), plus noise, with heavy tails.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from grca_cli import priors
-from grca_cli.compiled.functions import exp, log, multiply, sqrt
+from grca_cli.compiled.functions import exp, log, multiply
 from grca_cli.compiled.kernel import kernel, routine
-from grca_cli.compiled.lanes import Lanes, lanes, maximum, scratch, spread, where, zeros
+from grca_cli.compiled.lanes import Lanes, lanes, scratch, spread, where, zeros
 from grca_cli.model import Array, Library
 
 QUANTILES = (0.05, 0.95)
@@ -136,10 +137,10 @@ def weigh_candidates(
                 gap = white[index] - candidates.centres[candidate, index]
                 distance += gap * gap
             score = candidates.log_weights[candidate] - (tails + dimensions) / 2 / temper * log(tails + distance)
-            weights[candidate], highest = score, maximum(highest, score)
+            weights[candidate], highest = score, max(highest, score)
         total, squares = spread(0.0), spread(0.0)
         for candidate in range(count):
-            weight = weights[candidate] = exp(maximum(weights[candidate] - highest, -40.0))
+            weight = weights[candidate] = exp(max(weights[candidate] - highest, -40.0))
             total += weight
             squares += weight * weight * (1 / candidates.copies[candidate])
         estimates.effective[block] = total * total / squares
@@ -162,7 +163,7 @@ def _describe(
     mean = first / total
     estimates.mean[block, label], estimates.deviation[block, label] = (
         mean,
-        sqrt(maximum(second / total - mean * mean, 0.0)),
+        math.sqrt(max(second / total - mean * mean, 0.0)),
     )
     estimates.low[block, label], estimates.high[block, label] = low, high
 

@@ -4,11 +4,12 @@ All pixels share the precision root' root. Each adds its own `diagonal`, and the
 directions are the rows of the inverse of C, packed one after another: direction k has k + 1 entries.
 """
 
+import math
 from typing import NamedTuple
 
-from grca_cli.compiled.functions import multiply, sqrt
+from grca_cli.compiled.functions import multiply
 from grca_cli.compiled.kernel import inline, routine
-from grca_cli.compiled.lanes import Lanes, maximum, minimum, spread, triangle_row, zeros
+from grca_cli.compiled.lanes import Lanes, spread, triangle_row, zeros
 from grca_cli.model import Array
 
 
@@ -34,7 +35,7 @@ def factor_space(size: int) -> Array:
 @inline
 def pinning(typical: Lanes) -> Lanes:
     """The precision to add so that steps shorten along a coordinate that usually lies `typical` from its wall."""
-    return 1.0 / maximum(typical * typical, 1e-30)
+    return 1.0 / max(typical * typical, 1e-30)
 
 
 @inline
@@ -43,12 +44,12 @@ def capped(diagonal: Lanes, root: Array, index: int) -> Lanes:
     precision = 1.0
     for row in range(index + 1):
         precision += root[row, index] ** 2
-    return minimum(diagonal, 1e4 * precision)
+    return min(diagonal, 1e4 * precision)
 
 
 @routine
 def factor(root: Array, diagonal: Lanes, directions: Lanes, space: Lanes) -> None:
-    """Fold sqrt(diagonal) into the upper triangle `root` by Householder reflections, and invert the result.
+    """Fold math.sqrt(diagonal) into the upper triangle `root` by Householder reflections, and invert the result.
 
     F is never formed: float32 can hold only the square root of its condition number. `root` has no negative pivot.
     space[k, :k + 1] holds what is left of column k below `root`, and space[k, j + 1] comes to hold C[j, k].
@@ -59,11 +60,11 @@ def factor(root: Array, diagonal: Lanes, directions: Lanes, space: Lanes) -> Non
             space[column, row] = 0.0
     for row in range(size):
         reflector, below = space[row], diagonal[row]
-        reflector[row] = sqrt(below)
+        reflector[row] = math.sqrt(below)
         for index in range(row):
             below += reflector[index] * reflector[index]
         head = root[row, row]
-        pivot = sqrt(below + head * head)
+        pivot = math.sqrt(below + head * head)
         triangle_row(directions, row)[row] = inverse = 1.0 / pivot
         weight = 1.0 / (pivot + head)
         for left in range(row + 1, size, 2):  # two columns at once; the spare row of `space` pads an odd count

@@ -11,7 +11,7 @@ import numpy as np
 
 from grca_cli.compiled.functions import log
 from grca_cli.compiled.kernel import inline, kernel
-from grca_cli.compiled.lanes import WIDTH, Lanes, lanes, maximum, run_at, spread, where, zeros
+from grca_cli.compiled.lanes import WIDTH, Lanes, lanes, run_at, spread, where, zeros
 from grca_cli.compiled.team import Team
 from grca_cli.model import Array
 from grca_cli.sampler.layout import Layout, Links, new_cells, sum_linked
@@ -78,7 +78,7 @@ def _draw_corners(
         sum_linked(field.inverse_scales, field.to_pixels, block, parts)
         quarter, inverse = lanes(field.quarter_degrees)[block], 0.25 * lanes(parts)[block]
         draw = gamma(smoothness * where(quarter > 0.0, quarter, 1.0), lanes(streams)[block])
-        weight = where(quarter > 0.0, maximum(draw / (smoothness * inverse), 1e-30), 1.0)
+        weight = where(quarter > 0.0, max(draw / (smoothness * inverse), 1e-30), 1.0)
         run_at(field.corner_weights, block * WIDTH)[0] = weight
         if not measuring:
             continue
@@ -90,8 +90,8 @@ def _draw_corners(
 @kernel
 def _draw_prior_scales(first: int, last: int, field: Field, smoothness: float, streams: Array) -> None:
     for block in range(first, last):
-        draw = maximum(gamma(spread(smoothness), lanes(streams)[block]), 1e-20)
-        publish(field, block, maximum(prior_rate(field, block, smoothness) / draw, 1e-30))
+        draw = max(gamma(spread(smoothness), lanes(streams)[block]), 1e-20)
+        publish(field, block, max(prior_rate(field, block, smoothness) / draw, 1e-30))
 
 
 def adapt_smoothness(

@@ -6,7 +6,7 @@ import numpy as np
 
 from grca_cli.compiled.functions import exp
 from grca_cli.compiled.kernel import inline, kernel
-from grca_cli.compiled.lanes import WIDTH, Lanes, lanes, maximum, run_at, scratch, spread, where, zeros
+from grca_cli.compiled.lanes import WIDTH, Lanes, lanes, run_at, scratch, spread, where, zeros
 from grca_cli.compiled.team import Team
 from grca_cli.model import Array
 from grca_cli.sampler.layout import Layout, Links, new_cells, sum_linked
@@ -40,9 +40,9 @@ def _to_weights(scores: Lanes) -> Lanes:
     """Replace log weights by weights, and return their sum."""
     highest, total = scores[0], spread(0.0)
     for label in range(1, len(scores)):
-        highest = maximum(highest, scores[label])
+        highest = max(highest, scores[label])
     for label in range(len(scores)):
-        scores[label] = exp(maximum(scores[label] - highest, -60.0))
+        scores[label] = exp(max(scores[label] - highest, -60.0))
         total += scores[label]
     return total
 

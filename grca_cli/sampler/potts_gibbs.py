@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grca_cli.compiled.functions import multiply, sqrt
+from grca_cli.compiled.functions import multiply
 from grca_cli.compiled.kernel import inline, kernel, routine
 from grca_cli.compiled.lanes import Lanes, any_lane, lanes, scratch, spread, where, zeros
 from grca_cli.compiled.team import Team
@@ -219,5 +219,5 @@ def _draw_coefficients(left: Lanes, scale: Lanes, model: Model, coefficients: La
     for term in range(len(left)):
         strength = model.strengths[term]
         variance = scale / (1.0 + scale * strength * strength)
-        left[term] = variance * strength * left[term] + sqrt(variance) * normal(stream)
+        left[term] = variance * strength * left[term] + math.sqrt(variance) * normal(stream)
     multiply(model.rotation, left, coefficients, False)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numba.extending import intrinsic
 
-from grca_cli.compiled.functions import exp, log, sine, sqrt
+from grca_cli.compiled.functions import exp, log, sine
 from grca_cli.compiled.kernel import inline, routine
-from grca_cli.compiled.lanes import FLOATS, LANES, WIDTH, WORDS, Lanes, any_lane, maximum, spread, where, zeros
+from grca_cli.compiled.lanes import FLOATS, LANES, WIDTH, WORDS, Lanes, any_lane, spread, where, zeros
 from grca_cli.model import Array
 
 
@@ -49,7 +49,7 @@ def uniform(_: Any, stream: Any) -> Any:
 @inline
 def normal(stream: Lanes) -> Lanes:
     """A standard normal draw, by Box and Muller's transform."""
-    return sqrt(-2.0 * log(uniform(stream))) * sine(math.pi * (uniform(stream) - 0.5))
+    return math.sqrt(-2.0 * log(uniform(stream))) * sine(math.pi * (uniform(stream) - 0.5))
 
 
 @routine
@@ -57,13 +57,13 @@ def gamma(shape: Lanes, stream: Lanes) -> Lanes:
     """A draw from Gamma(shape, 1), by Marsaglia and Tsang's rejection from a cubed normal."""
     small = shape < 1.0
     centre = where(small, shape + 1.0, shape) - 1 / 3
-    width = 1.0 / sqrt(9.0 * centre)
+    width = 1.0 / math.sqrt(9.0 * centre)
     result = spread(-1.0)
     while any_lane(result < 0.0):
         deviate = normal(stream)
         base = 1.0 + width * deviate
         cube = base * base * base  # if it is negative, so is the result, and the lane tries again
-        bound = 0.5 * deviate * deviate + centre * (1.0 - cube + log(maximum(cube, 1e-30)))
+        bound = 0.5 * deviate * deviate + centre * (1.0 - cube + log(max(cube, 1e-30)))
         result = where(result < 0.0, where(bound < log(uniform(stream)), -1.0, centre * cube), result)
     if any_lane(small):
         result *= where(small, exp(log(uniform(stream)) / shape), 1.0)

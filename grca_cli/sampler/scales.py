@@ -2,7 +2,7 @@
 
 from grca_cli.compiled.functions import exp, log, multiply, squared_norm
 from grca_cli.compiled.kernel import inline, routine
-from grca_cli.compiled.lanes import Lanes, maximum, minimum, scratch, spread, triangle_row, where
+from grca_cli.compiled.lanes import Lanes, scratch, spread, triangle_row, where
 from grca_cli.model import Array
 from grca_cli.sampler.directions import Frames
 from grca_cli.sampler.random import gamma, uniform
@@ -16,7 +16,7 @@ _STEP_WIDTHS = (8.0, 0.7, 2.6, 0.7)  # the widest lets a pixel cross between a l
 def draw_scale(coefficients: Lanes, rate: Lanes, smoothness: float, stream: Lanes) -> Lanes:
     """s ~ InverseGamma(smoothness + terms / 2, rate + |g|^2 / 2)."""
     scale = (rate + 0.5 * squared_norm(coefficients)) / gamma(spread(smoothness + len(coefficients) / 2), stream)
-    return minimum(maximum(scale, SMALLEST_SCALE), LARGEST_SCALE)
+    return min(max(scale, SMALLEST_SCALE), LARGEST_SCALE)
 
 
 @routine
@@ -45,7 +45,7 @@ def rescale(
         for row in range(materials, size):
             total += position[row] * triangle_row(frames.directions[block], row)[index]
         along[index], speed = total, total / unknowns[index]
-        down, up = maximum(down, speed), minimum(up, speed)
+        down, up = max(down, speed), min(up, speed)
     for row in range(materials, size):
         along[row] = unknowns[row]
         pull += position[row] * pulls[row]
@@ -60,13 +60,13 @@ def rescale(
         factor = exp(proposal)
         change, square = factor - 1.0, factor * factor
         new_height = change * (pull - 0.5 * curvature * change) - 2.0 * smoothness * proposal - tightness / square
-        inside = (minimum(change * down, change * up) > -1.0) & (scale * square > SMALLEST_SCALE)
+        inside = (min(change * down, change * up) > -1.0) & (scale * square > SMALLEST_SCALE)
         accept = inside & (new_height - height > log(uniform(stream)))
         log_factor, growth = where(accept, proposal, log_factor), where(accept, change, growth)
         height = where(accept, new_height, height)
 
     for index in range(materials):
-        unknowns[index] = maximum(unknowns[index] + growth * along[index], NEAREST_TO_WALL)
+        unknowns[index] = max(unknowns[index] + growth * along[index], NEAREST_TO_WALL)
     factor = exp(log_factor)
     for row in range(materials, size):
         unknowns[row] *= factor

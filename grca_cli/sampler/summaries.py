@@ -6,7 +6,7 @@ import numpy as np
 
 from grca_cli.compiled.functions import log, multiply, squared_norm
 from grca_cli.compiled.kernel import inline, kernel
-from grca_cli.compiled.lanes import WIDTH, Lanes, lane, lanes, maximum, minimum, prefetch, scratch, spread, where, zeros
+from grca_cli.compiled.lanes import WIDTH, Lanes, lane, lanes, prefetch, scratch, spread, where, zeros
 from grca_cli.compiled.team import Team
 from grca_cli.maths.exceedance import BINS, CENTRE, REACH
 from grca_cli.maths.linear import triangularise
@@ -168,7 +168,7 @@ def _add_draw(
         sums.energy[block] += weight * energy
         multiply(geometry.design, unknowns, image, True)
         misfit = lanes(geometry.outside)[block] + _squared_distance(lanes(geometry.inside)[block], image)
-        lanes(ratios)[block] = minimum(maximum(energy / misfit, 1e-30), 1e30)
+        lanes(ratios)[block] = min(max(energy / misfit, 1e-30), 1e30)
 
 
 @kernel

@@ -1,8 +1,10 @@
 """The fast move for a truncated normal: one slice step along each direction, with no rejection and no branch."""
 
-from grca_cli.compiled.functions import log, sqrt
+import math
+
+from grca_cli.compiled.functions import log
 from grca_cli.compiled.kernel import inline, routine
-from grca_cli.compiled.lanes import Lanes, maximum, minimum, prefetch, scratch, spread, triangle_row, where
+from grca_cli.compiled.lanes import Lanes, prefetch, scratch, spread, triangle_row, where
 from grca_cli.sampler.directions import Frames
 from grca_cli.sampler.random import uniform
 
@@ -17,10 +19,10 @@ def slice_step(precision: Lanes, pull: Lanes, down: Lanes, up: Lanes, depth: Lan
 
     The walls are at -1 / down and -1 / up. The slice's ends are found as reciprocals too, free of cancellation.
     """
-    span = abs(pull) + sqrt(pull * pull + depth * precision)
+    span = abs(pull) + math.sqrt(pull * pull + depth * precision)
     far, near = precision / span, span * (1.0 / depth)
-    down = maximum(down, where(pull < 0.0, far, near))
-    up = maximum(-up, where(pull < 0.0, near, far))
+    down = max(down, where(pull < 0.0, far, near))
+    up = max(-up, where(pull < 0.0, near, far))
     return (share * (up + down) - up) / (up * down)
 
 
@@ -42,15 +44,15 @@ def sweep(unknowns: Lanes, frames: Frames, block: int, excess: Lanes, walls: int
             weighted, speed = excess[index] * entry, entry / value
             precision -= weighted * entry
             pull += weighted * value
-            down, up = maximum(down, speed), minimum(up, speed)
+            down, up = max(down, speed), min(up, speed)
         for index in range(walled, row + 1):
             prefetch(along, index + ahead)
             weighted = excess[index] * along[index]
             precision -= weighted * along[index]
             pull += weighted * unknowns[index]
-        step = slice_step(maximum(precision, _LEAST_PRECISION), pull, down, up, depths[row], shares[row])
+        step = slice_step(max(precision, _LEAST_PRECISION), pull, down, up, depths[row], shares[row])
         for index in range(walled):
-            unknowns[index] = maximum(unknowns[index] + step * along[index], NEAREST_TO_WALL)
+            unknowns[index] = max(unknowns[index] + step * along[index], NEAREST_TO_WALL)
         for index in range(walled, row + 1):
             unknowns[index] += step * along[index]
         for vector in (unknowns, position, pulls, frames.diagonal[block]):

@@ -37,10 +37,10 @@ def finish_in_slices(command, run):
     [
         ["--iterations", "200"],
         TILED,
-        ["--method", "grca", "--noise-model", "correlated", "--iterations", "60"],
+        ["--method", "grca", "--noise-model", "correlated", "--iterations", "60", "--burn-in", "50"],
         ["--effective-draws", "20"],
         ["--effective-draws", "20", "--tile-size", "36"],
-        ["--kernel", "hmc", "--iterations", "16", "--burn-in", "12"],
+        ["--kernel", "hmc", "--iterations", "18", "--burn-in", "16"],
         ["--method", "rca", "--iterations", "60"],
         ["--method", "rca", "--tile-size", "32", "--iterations", "20"],
         ["--method", "auto", "--tile-size", "28"],

@@ -39,7 +39,8 @@ def test_directions_adapt_during_burn_in_and_never_after():
         round(60 * done): (chain.state.typical.copy(), chain.state.usual_log_scale.copy())
         for done in Runner(chain, None, 4).rounds(0, ())
     }
-    for early, frozen, last in zip(seen[20], seen[30], seen[59], strict=True):
+    before = max(done for done in seen if done <= 20)
+    for early, frozen, last in zip(seen[before], seen[30], seen[max(seen)], strict=True):
         assert (early != frozen).all()
         assert_array_equal(frozen, last)
 
