@@ -3,7 +3,7 @@
 # The smooth model error of `--noise-model correlated`, `auto` and `hapke`.
 ERROR_LENGTH = 0.5  # over which it stays alike, as a share of the bands
 HIDDEN_ERROR = 30.0  # its variance over that of the part which no mixture of the library can mimic
-ROUGH_ERROR = 0.005  # the share of it that differs from band to band
+ROUGH_ERROR = 0.05  # the share of it that differs from band to band
 ROUGH_ALBEDO_ERROR = 0.04  # the same among albedos
 ALBEDO_LEVEL_ERROR = 5.0  # the variance of a shift of all a powder's albedos, over that of their smooth error
 LINEAR_BRIGHTNESS = 0.15  # the spread of the abundances' sum in a shaded linear pixel of `auto`

@@ -107,14 +107,15 @@ def _map_disagreement(runs: list[Run], path: Path) -> dict[str, float]:
 
 def describe_comparison(found: dict[str, Any]) -> str:
     keys = {
-        "expected error": "expected_error",
+        "likely": "expected_error",
         "on held-out spectra": "held_out_error",
         "on the truth": "fraction_rmse",
     }
-    ranked = sorted(found["methods"].items(), key=lambda item: item[1]["expected_error"])
+    ranked = sorted(found["methods"].items(), key=lambda item: item[1]["fraction_rmse"] or item[1]["expected_error"])
     rows = [[method, score["grade"], *(figure(score[key], ".3f") for key in keys.values())] for method, score in ranked]
     worst = sorted(found["disagreement"].items(), key=lambda item: -item[1])[:3]
     advice = f"Use --method {found['recommended']}." if found["recommended"] else "No method can use this library."
     disagreement = ", ".join(f"{name} ({value:.2f})" for name, value in worst)
     table = Table("RMSE of the fractions", ["", "verdict", *keys], rows).text()
+    table += "\nThe likely error is the mean of the verdict's and that on held-out spectra."
     return f"{advice}\n\n{table}\n\nThe methods disagree most on {disagreement}: see {found['map']}"

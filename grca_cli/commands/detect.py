@@ -16,6 +16,7 @@ from grca_cli.store.maps import write_map
 from grca_cli.store.results import open_run
 
 _LAYER = Layer("detection", ["nonlinear"], Role.DETECTION, "uint8")
+_BY_CHANCE = 1.2  # times the false alarms expected
 
 
 def require_probability(method: str) -> None:
@@ -50,4 +51,6 @@ def detect_nonlinearity(path: Path, settings: DetectSettings, threads: int | Non
     alarms = (
         "" if rate is None else f"\nFalse alarms: that rule flags about {rate:.1%} of linear pixels like this scene's."
     )
+    if rate and 0 < found <= _BY_CHANCE * rate * valid:
+        alarms += " That could be all of those found: nothing shows that this scene mixes nonlinearly."
     return f"Nonlinear {found:,} of {valid:,} pixels ({found / valid:.1%}) at {rule}: {files[0]}{alarms}"

@@ -13,6 +13,7 @@ from grca_cli.compiled.team import Team
 from grca_cli.engine.pacing import Clock
 from grca_cli.engine.stages import Outcome, Work, outdated_units, unmix_scene
 from grca_cli.engine.tiles import default_tile_size
+from grca_cli.engine.warnings import with_doubtful_inputs
 from grca_cli.errors import GrcaError, InputError, Stopped, Unfinished
 from grca_cli.formats.files import write_atomically
 from grca_cli.formats.tables import write_library
@@ -134,7 +135,7 @@ def _require_one_cube(request: Request, work: Work, manifest: Manifest, store: F
 def _write(request: Request, prepared: Prepared, outcome: Outcome, manifest: Manifest, team: Team) -> Manifest:
     folder, scene, method, findings = request.folder, prepared.work.scene, prepared.work.method, outcome.findings
     layers = sorted(with_dominant(prepared.work.layers), key=lambda layer: -len(layer.bands))
-    manifest = replace(manifest, verdict=findings.verdict)
+    manifest = replace(manifest, verdict=with_doubtful_inputs(findings.verdict, manifest.warnings))
 
     def write(part: slice) -> list[int]:
         layer = layers[part.start]

@@ -15,8 +15,11 @@ from grca_cli.model import Array
 from grca_cli.simulation.trials import fit_with_all
 
 _FEWEST_BANDS = 20  # in which a smooth misfit can be told from noise
+_FEWEST_PIXELS = 30  # for a regression of each band on its neighbours
+_CLOSE_BANDS = 100  # among fewer, a band that sticks out may be a true absorption
 _NEGLIGIBLE = 1e-3  # of the signal: a residual under it is rounding, whatever its shape
 _HARMFUL_NOISE = 0.05  # of the signal
+_HARMFUL_SHARE = 0.15  # of the linear misfit. Most airborne scenes have a poor band or two that do no harm
 _FAR = 5.0  # times the median
 _PLAINLY_MISSED = 0.15  # of a pixel's shape
 _CLOUD_REFLECTANCE = 0.3
@@ -130,19 +133,25 @@ class Symptoms:
         spectra = self.spectra[:, self.trusted]
         if len(spectra) < _FEWEST_BANDS:
             return np.zeros(len(spectra), bool)
-        seen, expected = (np.sqrt((values**2).mean(axis=1)) for values in (spectra, self._linear[1][:, self.trusted]))
+        fitted = self._linear[1][:, self.trusted]
+        seen, expected, residual = (np.sqrt((part**2).mean(axis=1)) for part in (spectra, fitted, spectra - fitted))
         dead = (seen < 0.05 * np.median(seen)) & (seen < 0.2 * expected)
-        if spectra.shape[1] < 30:
-            return np.asarray(dead)
-        noise, residual = _unforeseen(spectra), np.sqrt((self._gaps[:, self.trusted] ** 2).mean(axis=1))
-        return np.asarray(
-            dead
-            | (
-                (noise > max(_FAR * np.median(noise), _HARMFUL_NOISE * np.median(seen)))
-                & (noise > 2 * np.median(residual))
-                & (residual > 0.5 * noise)
-            )
-        )
+        few = spectra.shape[1] < _FEWEST_PIXELS
+        noise = np.minimum(_jagged(spectra), _jagged(spectra - fitted)) if few else _unforeseen(spectra)
+        excess = noise / max(_FAR * np.median(noise), _HARMFUL_NOISE * np.median(seen), 1e-30)
+        if few:  # with the shoulders of a noisy stretch, which would be named next time
+            noisy = (excess > 0.5) & (excess.max() > 1) & (len(spectra) >= _CLOSE_BANDS)
+        else:
+            noisy = (excess > 1) & (noise > 2 * np.median(residual)) & (residual > 0.5 * noise)
+        harmful = (residual[noisy] ** 2).sum() > _HARMFUL_SHARE * (residual**2).sum()
+        return np.asarray(dead | (noisy & harmful))
+
+
+def _jagged(spectra: Array) -> Array:
+    """The root mean square, about each band, of how far the values stick out from both their neighbours."""
+    threes = sliding_window_view(np.pad(spectra, ((1, 1), (0, 0)), mode="edge"), 3, axis=0)
+    squares, reach = ((spectra - np.median(threes, axis=-1)) ** 2).mean(axis=1), 2 + len(spectra) // 200
+    return np.asarray(np.sqrt(sliding_window_view(np.pad(squares, reach, mode="reflect"), 2 * reach + 1).mean(axis=1)))
 
 
 def _unforeseen(spectra: Array, reach: int = 4) -> Array:

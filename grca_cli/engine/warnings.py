@@ -51,7 +51,8 @@ def judge(scene: Scene, symptoms: Symptoms, pixels: int, diagnostics: dict[str, 
     if not (grave["wrong_library"] or grave["too_few_bands"]):
         grave["missing_material"] = None if grave["clouds"] else _missing_material(symptoms)
         grave["model_misfit"] = _misfit(symptoms)
-        grave["uncertain"] = None if grave["model_misfit"] else _uncertain(symptoms)
+        explained = any(grave[code] for code in ("model_misfit", "clouds"))
+        grave["uncertain"] = None if explained else _uncertain(symptoms)
     found = grave | {
         "outliers": _outliers(outliers),
         "not_converged": _unsettled_chain(method, diagnostics) or _unfinished_fits(unfinished),
@@ -66,6 +67,11 @@ def judge(scene: Scene, symptoms: Symptoms, pixels: int, diagnostics: dict[str, 
     reasons = [notice for notice in notices if notice.code not in slight]
     grade = "unusable" if any(code in _FATAL for code, _ in reasons) else "good"
     return Verdict(grade, round(symptoms.expected_error, 4), []).doubted(reasons), notices
+
+
+def with_doubtful_inputs(verdict: Verdict, warnings: list[Notice]) -> Verdict:
+    """Values that are offset, or on another scale, can fit well and give wrong fractions."""
+    return verdict.doubted([notice for notice in warnings if notice.code in ("offset_suspected", "scale_mismatch")])
 
 
 def _too_few_bands(method: Method) -> str | None:
@@ -101,9 +107,12 @@ def _misfit(symptoms: Symptoms) -> str | None:
 
 
 def _uncertain(symptoms: Symptoms) -> str | None:
-    if symptoms.expected_error <= _LARGE_ERROR:
+    method, ways, count = symptoms.method, [], len(symptoms.method.names)
+    # With many materials, equal shares are seldom far off: a posterior that has learnt nothing looks precise.
+    guess = np.sqrt((count - 1) / (count + 1)) / count
+    flat_prior = symptoms.posterior_variance and not (method.few_in_a_pixel or method.library.spare_spectra)
+    if symptoms.expected_error <= (min(guess, _LARGE_ERROR) if flat_prior and count > 1 else _LARGE_ERROR):
         return None
-    method, ways = symptoms.method, []
     if lookup(method.settings.method).screens:
         return (
             "Much of the scene has no features that name one material. See the confidence of each in materials.csv. "

@@ -33,6 +33,7 @@ def _by_position(part: Spectra, source: Source) -> tuple[Source, Array]:
     if places is None:
         lacking = part.wavelengths is None
         way_out = "Add a wavelength column" if lacking else "Give the cube's with --wavelength-file"
+        way_out += ", or name its --sensor," * (not lacking and info.bands <= MULTISPECTRAL)
         raise InputError(
             f"{part.path} has {len(part.values)} bands{' and no wavelengths' if lacking else ''}, but {info.path} has "
             f"{info.bands} bands{' and no wavelengths' if info.wavelengths is None else ''}. "

@@ -111,7 +111,7 @@ def _averaged(values: Array, names: list[str]) -> tuple[Array, list[str], list[N
     repeats = {name: np.ma.masked_invalid(values[:, columns]) for name, columns in groups.items()}
     means = {name: own.mean(axis=1) for name, own in repeats.items()}
     listed = [f"{name!r} from {some((names[c] for c in own), 3)}" for name, own in groups.items() if len(own) > 1]
-    notices = [Notice(NOTE, f"Averaged {len(listed)} sets of repeats{': ' * bool(listed)}{'; '.join(listed[:20])}.")]
+    notices = [Notice(NOTE, f"Averaged {len(listed)} sets of repeats{': ' * bool(listed)}{some(listed, 3)}.")]
     unlike = [
         name
         for name, own in repeats.items()

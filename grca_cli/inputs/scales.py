@@ -73,14 +73,23 @@ def check_offset(
     source: Source, pixels: Array, settings: CubeSettings, fits_better: Callable[[float], bool] | None = None
 ) -> Source:
     """Warn of a scene that is nowhere dark. `fits_better` says if lowering it by up to so much suits the library."""
-    info = source.info
-    if settings.offset is not None or info.offsets is not None or info.samples or not pixels.size:
+    info, given = source.info, settings.offset
+    if given and abs(given) < 1 and source.scale >= 100 and info.gains is None:
+        message = (
+            f"--offset {given:g} changes next to nothing in {info.path}. It is added to the stored values, before "
+            f"they are divided by the scale: for {given:g} in reflectance, give --offset {given * source.scale:g}."
+        )
+        return source.noting("offset_suspected", message)
+    is_settled = info.offsets is not None if given is None else given <= 0
+    if is_settled or info.samples or not pixels.size:
         return source
     floor, signs = float(np.quantile(pixels.min(axis=0), 0.02)), (source.scale >= 1000, info.bands <= MULTISPECTRAL)
     if floor < _LIFTED or not (any(signs) and fits_better(floor) if fits_better else all(signs)):
         return source
-    message = (
-        f"The values of {info.path} look offset: hardly any is under {floor:.2f} in reflectance.{_OFFSETS} "
-        "If they are right, give --offset 0."
+    advice = (
+        f" --offset is added to them: to take {given:g} away, give --offset {-given:g}."
+        if given
+        else f"{_OFFSETS} If they are right, give --offset 0."
     )
+    message = f"The values of {info.path} look offset: hardly any is under {floor:.2f} in reflectance.{advice}"
     return source.noting("offset_suspected", message)

@@ -233,7 +233,7 @@ class Auto(Method[AutoCalibration]):
         model, prior = self.candidates[name]
         if name == "hapke":
             noise = in_albedo(noise, self.endmembers, model.cosines)
-            spectra = mixing.albedo(spectra.astype(np.float64), model.cosines)
+            spectra = mixing.albedo(spectra.astype(np.float64), model.cosines).astype(np.float32)
             model, prior = mixing.linear(model.table.T), simplex_prior(model.materials)
         guess = None if model.kind == mixing.LINEAR else start
         if not model.polynomial:

@@ -18,7 +18,7 @@ from grca_cli.model import Array
 from grca_cli.sampler.layout import Layout
 
 Recorder = Callable[[int, int], None]
-_SHORTEST_ROUND, LONGEST_ROUND = 4, 100
+LONGEST_ROUND = 100
 _EASING = 100
 _FEWEST_PIXELS = 8  # that can give each band a noise variance of its own
 _WORK_A_PIECE = 25_000  # blocks times their unknowns squared: about 0.1 ms, the least worth handing to a thread
@@ -58,9 +58,12 @@ class Plan:
         """The length of burn-in by which a chain times its first steps."""
         return _EASING if self.effective_draws else self.burn_in
 
-    def round_from(self, start: int, pixels: int) -> range:
-        """A run of iterations with one noise and one factorisation. These move most early on, and in small scenes."""
-        longest = LONGEST_ROUND if self.noise else min(LONGEST_ROUND, _SHORTEST_ROUND + pixels**2 // 256**2)
+    def round_from(self, start: int, pixels: int, bands: int = 0) -> range:
+        """A run of iterations with one noise and one factorisation. These move most early on, and in small scenes.
+
+        Setting a round up takes time for each band, so with thousands of them even a small scene has longer rounds.
+        """
+        longest = LONGEST_ROUND if self.noise else min(LONGEST_ROUND, 1 + pixels**2 // 256**2 + bands // 1200)
         if start >= self.burn_in:
             return range(start, min(start + longest, self.iterations))
         return range(start, min(start + min(3 + start // 2 if self.noise else 2 + start // 4, longest), self.burn_in))

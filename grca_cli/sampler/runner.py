@@ -60,7 +60,8 @@ class Runner:
     def rounds(self, seed: int, key: tuple[int, ...]) -> Iterator[float]:
         """Yields the share done between rounds. Each round seeds its own generators, so none has to be saved."""
         pixels = int(self.chain.data.trusted.sum())
-        while iterations := (plan := self.chain.plan).round_from(int(self.history["iteration"]), pixels):
+        bands = len(self.chain.data.design)
+        while iterations := (plan := self.chain.plan).round_from(int(self.history["iteration"]), pixels, bands):
             self.chain.begin_round(iterations.start, np.random.default_rng([seed, iterations.start, *key]))
             if self.tally and iterations.start >= plan.burn_in:
                 self._draw_and_record(iterations, self.tally)

@@ -109,3 +109,20 @@ def test_the_enmap_tile_is_mostly_vegetation_and_usable(data, tmp_path, method):
     grca("unmix", cube, "-e", library, "--group-by", "level_1", "--method", method, "-o", tmp_path)
     assert manifest(tmp_path)["summary"]["mean_fraction"]["vegetation"] > 0.5
     assert manifest(tmp_path)["verdict"]["grade"] != "unusable"
+
+
+@pytest.mark.parametrize("pixels", [1, 3])
+def test_wild_water_bands_are_named_in_a_few_spectra_and_the_advice_is_enough(tmp_path, pixels):
+    scene = simulated((1, pixels), label=2, variance=1e-5)
+    scene.cube[130:145, :, 0] += np.random.default_rng(0).standard_cauchy((15, 1))
+    message = warnings_of(tmp_path, scene.cube, scene.endmembers, "--method", "auto")["suspect_band"]
+    assert manifest(tmp_path / "run")["verdict"]["grade"] != "good"
+    options = ("--method", "auto", "--restart", "--bad-bands", message.split()[-1].rstrip("."))
+    assert warnings_of(tmp_path, scene.cube, scene.endmembers, *options) == {}
+    assert manifest(tmp_path / "run")["summary"]["re"] < 0.005
+
+
+def test_equal_shares_of_many_materials_are_not_called_good(tmp_path):
+    library = 0.4 + 0.001 * random_library(9, 60)
+    scene = simulated((6, 6), endmembers=library, label=2, variance=1e-3)
+    assert "uncertain" in warnings_of(tmp_path, scene.cube, library, "--method", "auto")

@@ -152,7 +152,9 @@ def test_a_stack_by_hand_needs_its_offset_and_is_told_so(tmp_path):
     words = [*band_files(tmp_path), "--sensor", "Sentinel-2", "--scale", 10000]
     fractions(tmp_path, *words)
     assert "offset_suspected" in codes(tmp_path / "run")
-    assert "--offset -1000" in grca("info", *words).stdout
+    assert manifest(tmp_path / "run")["verdict"]["grade"] == "caution"
+    for mistake in ((), ("--offset", 1000), ("--offset", -0.1)):
+        assert "--offset -1000" in grca("info", *words, *mistake).stdout
     assert_right(fractions(tmp_path, *words, "--offset", -1000), np.ones_like(CLOUD))
     assert (codes(tmp_path / "run"), manifest(tmp_path / "run")["inputs"]["offset"]) == ([], -1000)
 
