@@ -38,7 +38,7 @@ def _shapes(bench: Bench) -> None:
     many, auto = bench.scene("400x400", 12, 100), ("--method", "auto")
     rows = [_row("grca+, 3% of 400 x 400, 12 materials: packed, scattered", _masked(many, False), _masked(many, True))]
     for title, twins, options in (
-        ("grca+: 200 x 200, 1 x 40000", (("200x200", 3, 60), ("1x40000", 3, 60)), ()),
+        ("grca+: 140 x 140, 1 x 19600", (("140x140", 3, 60), ("1x19600", 3, 60)), ()),
         ("auto: 80 x 80 x 200, 16 x 16 x 5000", (("80x80", 3, 200), ("16x16", 3, 5000)), auto),
     ):
         rows.append(_row(title, *(bench.scene(*twin).unmix(*options, tries=2) for twin in twins)))

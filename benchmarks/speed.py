@@ -24,7 +24,7 @@ def _pair(bench: Bench, scene: Scene, options: tuple[Any, ...], theirs: tuple[An
 
 def _row(title: str, seconds: np.ndarray, scene: Scene | None = None) -> list[str]:
     old, new = seconds
-    return [title, f"{old:.2f}", f"{new:.2f}", f"{new / old:.2f}", f"{new / scene.yardstick():.2f}" if scene else ""]
+    return [title, f"{old:.2f}", f"{new:.2f}", f"{new / old:.2f}", f"{new / scene.yardstick:.2f}" if scene else ""]
 
 
 def _samplers(bench: Bench) -> list[list[str]]:
@@ -64,7 +64,8 @@ def _mesma(measured: Measured) -> None:
     models = MesmaModels()
     models.setup(np.array(library.names)[library.labels])
     image, table = patch.spectra.clip(0, 1)[:, None], models.return_look_up_table()
-    theirs = best(lambda: MesmaCore(n_cores=1).execute(image, library.members, table, models.em_per_class, log=len), 2)
+    arguments = image, library.members, table, models.em_per_class
+    theirs = best(lambda: MesmaCore(n_cores=1).execute(*arguments, log=lambda *words, **options: None), 2)
     ours = best(lambda: measured.run("mesma", most_classes=2, threads=1), 2)
     print(f"mesma on berlin, up to two classes, one thread: {ours:.2f} s with its files; the package {theirs:.2f} s")
 

@@ -65,6 +65,7 @@ class Scene:
                 self.folder / "endmembers.csv"
             ).values
 
+    @cached_property
     def yardstick(self) -> float:
         cube, endmembers = self.arrays(_YARDSTICK_SIDE)
         pixels = np.ascontiguousarray(cube.reshape(len(cube), -1).T, float)

@@ -31,7 +31,7 @@ MISFIT_WIDENING = 3.0  # the error that hides in the fractions, over what the li
 HIDDEN_IN_FRACTIONS = 1.5  # the same, for a method that takes its library as exact
 
 # `areas`
-SHARED_ERROR = 0.6  # of the variance of a pixel's error, what it has in common with pixels of like fractions
+SHARED_ERROR = 0.45  # of the variance of a pixel's error, what it has in common with pixels of like fractions
 
 # `bundles`
 CLOUD_DIMENSIONS = 20
