@@ -28,7 +28,10 @@ class Team:
         """
         pieces = max(1, min(count // grain, self.threads * _PIECES_A_THREAD)) if self.pool else 1
         pieces -= pieces % min(pieces, self.threads)
-        self._share(lambda piece: job(count * piece // pieces, count * (piece + 1) // pieces, *arguments), pieces)
+        # Where there are many, they shrink towards the end, so that no thread waits long for another's last.
+        power = 2 if pieces == self.threads * _PIECES_A_THREAD and count >= pieces**2 else 1
+        cuts = [count - count * left**power // pieces**power for left in range(pieces, -1, -1)]
+        self._share(lambda piece: job(cuts[piece], cuts[piece + 1], *arguments), pieces)
 
     def map(self, job: Callable[[slice], Result], count: int, chunk: int) -> list[Result]:
         """`job` on slices of `chunk` items, in order. For NumPy code, whose bits may depend on where it is cut."""

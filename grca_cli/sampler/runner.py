@@ -29,7 +29,8 @@ class Runner:
         self.thinning = 1 if chain.plan.effective_draws else math.ceil(chain.plan.draws / _MOST_TRACED_DRAWS)
         trusted = np.flatnonzero(chain.data.trusted)
         traced = trusted[:: max(1, math.ceil(len(trusted) / traced_pixels))]
-        self.traced = traced // WIDTH, slice(chain.data.materials), traced % WIDTH
+        rows = traced[:, None] // WIDTH * chain.data.design.shape[1] + np.arange(chain.data.materials)
+        self.traced = rows * WIDTH + traced[:, None] % WIDTH  # places in the flattened unknowns
         self.history: dict[str, Array] = {
             "iteration": np.zeros((), int),
             "draws": np.zeros(
@@ -92,7 +93,7 @@ class Runner:
             draw = iteration - self.chain.plan.burn_in
             self.chain.step(iteration, tally.recorder(unknowns, scales, place, len(iterations), draw == 0))
             if draw % self.thinning == 0:
-                self.history["draws"][draw // self.thinning] = unknowns[self.traced]
+                self.history["draws"][draw // self.thinning] = unknowns.take(self.traced)
         tally.end_round(len(iterations))
 
     def _remember(self, iterations: range) -> None:
