@@ -1,5 +1,6 @@
 """The commands that fill a run folder."""
 
+import ctypes
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from grca_cli.settings import DetectSettings, UnmixSettings
 from grca_cli.settings.fields import flag
 from grca_cli.store.results import Run
 
+_M_TOP_PAD, _M_MMAP_THRESHOLD = -2, -3
 _THRESHOLDS = ("threshold", "costs", "false_alarm_rate")
 
 
@@ -71,10 +73,18 @@ def batch(cube: tuple[Path, ...], config: Path | None, **flags: Any) -> None:
 
     settings = unmix_settings(options.read_file(config).get("unmix", {}), options.given("unmix", flags))
     open_streams(settings.quiet)
+    _keep_freed_memory()
     with running_clock(settings) as clock, _compiling_shared(settings):
         outcome = unmix_batch(cube, settings, clock)
     say(outcome.describe())
     outcome.raise_for_status()
+
+
+def _keep_freed_memory() -> None:
+    """Else glibc gives it back after each small scene, and faulting it in again takes a tenth of the time."""
+    if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+        tune(_M_TOP_PAD, 2**26)
+        tune(_M_MMAP_THRESHOLD, 2**25)
 
 
 @click.command()

@@ -20,10 +20,11 @@ class Residuals(NamedTuple):
 def describe_residuals(spectra: Array, fitted: Array, trusted: Array) -> Residuals:
     """From (pixels, bands). Each band is scaled to its own size first, so that one noisy band hides nothing."""
     gaps = spectra - fitted
-    by_band = np.sqrt((gaps[trusted] ** 2).mean(axis=0))
-    scaled = gaps[trusted] / np.maximum(by_band, 1e-30)
-    pairs = scaled[:, 1:] * scaled[:, :-1]
-    return Residuals(np.sqrt((gaps**2).mean(axis=1)), by_band, float(pairs.sum() / max(1, pairs.size)))
+    kept = gaps if trusted.all() else gaps[trusted]
+    by_band = np.sqrt(np.einsum("pb,pb->b", kept, kept) / len(kept))
+    pairs = np.einsum("pb,pb->b", kept[:, 1:], kept[:, :-1]) / np.maximum(by_band[1:] * by_band[:-1], 1e-60)
+    by_pixel = np.sqrt(np.einsum("pb,pb->p", gaps, gaps) / len(by_band))
+    return Residuals(by_pixel, by_band, float(pairs.sum() / max(1, len(pairs) * len(kept))))
 
 
 def angles_to_others(endmembers: Array) -> Array:
