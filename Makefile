@@ -14,8 +14,10 @@ demo: .venv/installed
 	$(BIN)/grca evaluate runs/varied --truth sample_data/varied/truth.tif
 	$(BIN)/grca report runs/varied
 
+# Compile first, or each worker would. Workers that share the cores are slowed by threads of BLAS.
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m grca_cli compile --quiet
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

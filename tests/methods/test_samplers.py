@@ -10,6 +10,10 @@ from tests.support import fit, rms, stand_ins
 BAYESIAN = ["grca+", "grca", "rca", "auto"]
 
 
+def brief(method, iterations=250):
+    return {"iterations": iterations} if "iterations" in METHODS[method].options else {}
+
+
 def assert_finite(found):
     for name, values in found.maps.items():
         assert np.isfinite(values).all(), name
@@ -48,7 +52,7 @@ def test_any_noise_gives_an_error_near_that_of_ncls(method, decibels):
 def test_twin_spectra_share_the_right_total(method, variance, apart):
     scene = simulated((12, 12), variance=variance, label=2)
     twin = scene.endmembers[:, :1] * (1 + apart * np.linspace(-1, 1, 207)[:, None])
-    found = fit(scene.cube, np.hstack([scene.endmembers, twin]), method)
+    found = fit(scene.cube, np.hstack([scene.endmembers, twin]), method, **brief(method))
     assert_finite(found)
     abundances = found.maps["abundance"]
     assert rms(np.vstack([abundances[0] + abundances[3], abundances[1:3]]) - scene.truth) < 0.002 + variance**0.5
@@ -58,7 +62,7 @@ def test_twin_spectra_share_the_right_total(method, variance, apart):
 @pytest.mark.parametrize("materials", [1, 2, 5, 12])
 def test_one_to_twelve_materials(method, materials):
     scene = simulated((8, 8), endmembers=random_library(materials, 150), variance=1e-5, label=2)
-    found = fit(scene.cube, scene.endmembers, method)
+    found = fit(scene.cube, scene.endmembers, method, **brief(method))
     assert_finite(found)
     assert rms(found.maps["abundance"] - scene.truth) < 0.01
     assert_allclose(found.maps["fraction"].sum(axis=0), 1, atol=1e-4)
@@ -68,7 +72,7 @@ def test_one_to_twelve_materials(method, materials):
 @pytest.mark.parametrize(("size", "step"), [((1, 1), 1), ((1, 40), 1), ((40, 1), 1), ((12, 12), 35)])
 def test_a_pixel_a_row_a_column_and_six_bands(method, size, step):
     scene = simulated(size, endmembers=stand_ins(step), variance=1e-5, label=2)
-    found = fit(scene.cube, scene.endmembers, method)
+    found = fit(scene.cube, scene.endmembers, method, **brief(method))
     assert_finite(found)
     assert rms(found.maps["fraction"] - scene.truth) < {
         "hapke": 0.25,
@@ -92,7 +96,7 @@ def test_masked_islands_get_the_answer_of_the_whole_scene(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_bits_do_not_depend_on_the_threads(method):
     scene = simulated((90, 130), endmembers=stand_ins(6))
-    given = {"iterations": 40} if "iterations" in METHODS[method].options else {}
+    given = brief(method, 40)
     with open_team(1) as one, open_team(3) as three:
         alone, together = (fit(scene.cube, scene.endmembers, method, team=team, **given).maps for team in (one, three))
     for name, values in alone.items():
