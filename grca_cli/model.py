@@ -52,9 +52,10 @@ class Verdict(NamedTuple):
     def headline(self) -> str:
         return f"{self.grade}: expect the fractions to be off by about {self.expected_error:.2g} (RMSE)"
 
-    def doubted(self, notices: Sequence[Notice]) -> Verdict:
+    def doubted(self, notices: Sequence[Notice], first: bool = False) -> Verdict:
         """At best `caution` if there is a notice, and with the first sentences of the first few as its reasons."""
-        reasons = [*self.reasons, *(message.partition(". ")[0] + "." for _, message in notices)][:_MOST_REASONS]
+        added = [message.partition(". ")[0] + "." for _, message in notices]
+        reasons = (added + self.reasons if first else self.reasons + added)[:_MOST_REASONS]
         return Verdict("caution" if notices and self.grade == "good" else self.grade, self.expected_error, reasons)
 
 

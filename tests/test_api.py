@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import grca_cli
 from grca_cli.compiled.team import open_team
-from grca_cli.errors import Stopped
+from grca_cli.errors import BelowRequirement, Stopped
 from grca_cli.simulation.examples import simulated
 from grca_cli.store.folder import RunFolder
 from tests.support import manifest, rms
@@ -35,6 +35,13 @@ def test_arrays_need_no_folder_and_stay_as_they_were(monkeypatch):
     assert np.array_equal(cube, before, equal_nan=True)
     assert np.isnan(found[0, 0]).all()
     assert rms(found.reshape(-1, 3).T[:, 2:] - scene.truth[:, 2:]) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:scale_mismatch")
+def test_doubtful_inputs_count_in_the_verdict_of_arrays():
+    scene = simulated(label=2)
+    with pytest.raises(BelowRequirement, match="different scales"):
+        grca_cli.unmix_array(scene.cube.T * 50, scene.endmembers, method="ncls", scale=1, require="good", quiet=True)
 
 
 def test_ctrl_c_passes_through_after_a_checkpoint_and_no_handler_is_installed(scene, tmp_path):

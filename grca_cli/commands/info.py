@@ -170,6 +170,7 @@ def _describe_library(paths: tuple[Path, ...], settings: InfoSettings) -> Descri
         for file in files
         if file.records is not None
     ]
-    if gapped := sum(int(np.isnan(file.values).any(axis=0).sum()) for file in files):
+    has_gaps = np.concatenate([np.isnan(file.values).any(axis=0) for file in files])
+    if gapped := has_gaps[list(selection.members)].sum():
         notes.append(f"{gapped} of the spectra have gaps. A band is used only where every spectrum in use has a value.")
     return _assemble(facts, rows, notices + [Notice(NOTE, note) for note in notes])

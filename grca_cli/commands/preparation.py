@@ -8,6 +8,7 @@ import numpy as np
 
 from grca_cli.commands.borrowing import open_lender
 from grca_cli.engine.stages import Work, plan_work
+from grca_cli.engine.warnings import powder_warnings
 from grca_cli.engine.weighing import Measure
 from grca_cli.errors import InputError
 from grca_cli.formats.libraries import Spectra
@@ -73,6 +74,7 @@ def prepare(source: Source, files: list[Spectra], settings: UnmixSettings) -> Pr
     )
     masses = None if settings.properties is None else read_masses(settings.properties, method.names)
     work = replace(work, measure=Measure(standards, lender.weights if lender else None, masses))
+    remarks += powder_warnings(method, any(known is not None for known in work.measure))
     return Prepared(
         work, inputs.notices + work.notices + remarks, inputs.description | {"materials": list(method.names)}, usual
     )

@@ -16,6 +16,7 @@ _WRONG_LIBRARY = 0.3  # of the median pixel's shape
 _LARGE_MODEL_ERROR, _LARGE_ERROR = 0.1, 0.15  # RMSE of the fractions
 _MOST_ODD_PIXELS, _MOST_UNSETTLED = 0.02, 0.05
 _FATAL = ("wrong_library", "too_few_bands")
+_DOUBTFUL_INPUTS = ("offset_suspected", "scale_mismatch", "unsuited_method")
 
 
 def library_warnings(method: Method) -> list[Notice]:
@@ -70,8 +71,17 @@ def judge(scene: Scene, symptoms: Symptoms, pixels: int, diagnostics: dict[str, 
 
 
 def with_doubtful_inputs(verdict: Verdict, warnings: list[Notice]) -> Verdict:
-    """Values that are offset, or on another scale, can fit well and give wrong fractions."""
-    return verdict.doubted([notice for notice in warnings if notice.code in ("offset_suspected", "scale_mismatch")])
+    """Such inputs can fit well and give wrong fractions; and where they fit badly, they are the cause."""
+    return verdict.doubted([notice for notice in warnings if notice.code in _DOUBTFUL_INPUTS], first=True)
+
+
+def powder_warnings(method: Method, is_weighed: bool) -> list[Notice]:
+    name = method.settings.method
+    message = (
+        f"{name} is poor on powders, whatever its expected error. It has no model of intimate mixing, and standards "
+        "do not mend that. Use --method auto."
+    )
+    return [Notice("unsuited_method", message)] * (is_weighed and "iterations" in lookup(name).options)
 
 
 def _too_few_bands(method: Method) -> str | None:

@@ -26,8 +26,8 @@ def without_incomplete(selection: Selection, names: list[str], gaps: Array) -> t
         return everyone, []
     message = (
         f"Left out {(~kept).sum():,} of {len(names):,} spectra, which lack too many of the bands: "
-        f"{some((repr(names[place]) for place in np.flatnonzero(~kept)), 5)}. To keep one, name it with --material, "
-        "or leave out its gaps with --keep-wavelengths."
+        f"{some((repr(names[place]) for place in np.flatnonzero(~kept)), 5)}. To keep one, give its full name to "
+        "--material, at the cost of the bands that it lacks."
     )
     return kept, [Notice("incomplete_spectra", message)]
 

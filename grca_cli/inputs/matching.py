@@ -34,6 +34,8 @@ def _by_position(part: Spectra, source: Source) -> tuple[Source, Array]:
         lacking = part.wavelengths is None
         way_out = "Add a wavelength column" if lacking else "Give the cube's with --wavelength-file"
         way_out += ", or name its --sensor," * (not lacking and info.bands <= MULTISPECTRAL)
+        if info.format == "array" and not lacking:
+            way_out = "An array must have its bands last. If it has, give their `wavelengths`"
         raise InputError(
             f"{part.path} has {len(part.values)} bands{' and no wavelengths' if lacking else ''}, but {info.path} has "
             f"{info.bands} bands{' and no wavelengths' if info.wavelengths is None else ''}. "

@@ -14,6 +14,7 @@ from grca_cli.settings import CubeSettings
 
 _MOST = 200  # pixels, and spectra
 _LOWEST_SUM, _HIGHEST_SUM = 0.1, 10.0
+_FAR = 3.0
 _WORST_MISFIT = 0.4
 _BETTER = 0.7
 
@@ -32,17 +33,28 @@ def _fits_better_lowered(design: Array, pixels: Array, floor: float) -> bool:
     return min(map(misfit, offsets)) < _BETTER * misfit(0.0) - 1e-3
 
 
+def _is_near_one(total: float) -> bool:
+    return 1 / _FAR < total < _FAR
+
+
 def check_scales(source: Source, pixels: Array, endmembers: Array, libraries: str, settings: CubeSettings) -> Source:
     if not pixels.size:
         return source
     pixels, design = (values[:, :: -(-values.shape[1] // _MOST)].astype(float) for values in (pixels, endmembers))
-    source = check_offset(source, pixels, settings, partial(_fits_better_lowered, design, pixels))
     abundances, path = solve_linear(design, pixels, False, Team())[0], source.info.path
     misfits = np.linalg.norm(pixels - design @ abundances, axis=0) / np.maximum(np.linalg.norm(pixels, axis=0), 1e-100)
     total, misfit = float(np.median(abundances.sum(axis=0))), float(np.median(misfits))
     # Abundances that are not tied to a sum, as in a simulated scene, add up to nearly their number.
     highest = np.clip(1.25 * endmembers.shape[1], _HIGHEST_SUM, 2 * _HIGHEST_SUM)
-    if not (settings.scale or source.info.scale) and misfit > _WORST_MISFIT:
+    stated = source.info.scale
+    if stated and not _is_near_one(total) and _is_near_one(total * source.scale / stated):
+        message = (
+            f"With --scale {source.scale:g} the abundances sum to {total:.3g}, not near 1. {path} states "
+            f"{stated:g}, which suits {libraries}: leave --scale out."
+        )
+        return source.noting("scale_mismatch", message)
+    source = check_offset(source, pixels, settings, partial(_fits_better_lowered, design, pixels))
+    if not (settings.scale or stated) and misfit > _WORST_MISFIT:
         cause = f"{libraries} leaves {misfit:.0%} of a typical pixel of {path} unexplained"
     elif not _LOWEST_SUM <= total <= highest:
         cause = f"{path} and {libraries} seem to be on different scales: abundances sum to {total:.3g}, not near 1"

@@ -101,7 +101,9 @@ def _with_sensor(info: CubeInfo, name: str) -> CubeInfo:
             f"({some(sensor.bands, 13)}). Name the bands or their files after them, or give --wavelength-file."
         )
     centres, widths = np.array([sensor.bands[band] for band in bands]).T
-    notices = (*info.notices, Notice(NOTE, f"Took the bands of {info.path} as {', '.join(bands)} of {name}."))
+    taken = f"Took the bands of {info.path} as {', '.join(bands)} of {name}"
+    doubt = f"{taken}, from their number alone. If one is missing, that is wrong: name the bands or their files."
+    notices = (*info.notices, Notice(NOTE, f"{taken}.") if any(told) else Notice("bands_guessed", doubt))
     return replace(info, wavelengths=centres, widths=widths, band_names=tuple(bands), sensor=name, notices=notices)
 
 

@@ -130,9 +130,10 @@ def _find(wanted: str, choices: list[list[str]]) -> tuple[list[int], int, bool] 
 def _unknown(wanted: str, known: list[str], where: str) -> InputError:
     options, core = list(dict.fromkeys(filter(None, known))), _folded(wanted).strip("*")
     near = [name for name in options if core in _folded(name)]
-    near = near or get_close_matches(wanted[:100], options, 5, 0.5) or options
+    near = near or get_close_matches(wanted[:100], options, 5, 0.5)
+    hint = f"Did you mean {some(map(repr, near))}?" if near else f"It has {some(map(repr, options))}."
     return InputError(
-        f"{where} has no material {wanted!r}. Did you mean {some(map(repr, near))}? "
+        f"{where} has no material {wanted!r}. {hint} "
         "`grca info --json` lists them all. To choose a class, give --group-by too."
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from grca_cli.errors import InputError
 from grca_cli.formats.records import Records, read_records
+from grca_cli.inputs.repeats import sample_names
 from grca_cli.inputs.source import Source
 from grca_cli.model import Array, Notice, Standards, Window
 from grca_cli.settings.fields import nearest
@@ -59,10 +60,12 @@ def listed_samples(records: Records, samples: Sequence[str]) -> tuple[list[str],
     names = records.columns[_heading(records, "sample", "that, and one for each material")]
     for line, name in zip(records.lines, names, strict=True):
         if (label := match_name(name, samples) or match_name(name.rpartition(".")[0], samples)) is None:
-            raise InputError(
-                f"{records.path}, line {line} names no sample: {name!r}. The nearest is "
-                f"{nearest(name, tuple(samples))!r}; `grca info` lists them all."
+            way_out = (
+                "It has repeated readings: give --average-repeats."
+                if match_name(name, set(sample_names(samples)))
+                else f"The nearest is {nearest(name, tuple(samples))!r}; `grca info` lists them all."
             )
+            raise InputError(f"{records.path}, line {line} names no sample: {name!r}. {way_out}")
         labels.append(label)
     return labels, [Window(0, samples.index(label), 1, 1) for label in labels]
 
@@ -89,14 +92,12 @@ def known_fractions(records: Records, materials: Sequence[str], labels: list[str
     for line, label, row in zip(records.lines, labels, values.T, strict=True):
         if row.min() < 0 or not any(math.isclose(row.sum(), whole, rel_tol=_SLACK) for whole in (1, 100)):
             lacking = some(material for material, heading in zip(materials, headings, strict=True) if not heading)
+            are_repeats = any(match_name(name, bare) for name in set(sample_names(materials)) - set(materials))
+            way_out = "give --group-by repeats" if are_repeats else "name the columns as the library's materials"
             raise InputError(
                 f"{records.path}, {records.unit} {line}: the fractions {f'of {label!r} ' * bool(label)}"
                 + ("hold a negative number" if row.min() < 0 else f"sum to {row.sum():g}, not to 1 or 100")
-                + (
-                    f". It has no column for {lacking}: name the columns as the library's materials."
-                    if lacking
-                    else ". Correct them."
-                )
+                + (f". It has no column for {lacking}: {way_out}." if lacking else ". Correct them.")
             )
     return np.asarray(np.where(blank, np.nan, values / values.sum(axis=0)))
 

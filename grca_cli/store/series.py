@@ -89,12 +89,13 @@ def name_scenes(cubes: Sequence[Path], known: dict[str, Entry], folder: Path) ->
     named = {str(_data(cube)): cube for cube in cubes}
     names = {entry.cube: name for name, entry in known.items() if entry.cube in named}
     new = [Path(key) for key in named if key not in names]
-    stems = Counter(_stem(cube).casefold() for cube in new)
+    stems = Counter(_stem(Path(key)).casefold() for key in named)
     taken = {name.casefold() for name in (*names.values(), SUMMARY, CHART, "run.json")}
     others = {name.casefold(): entry for name, entry in known.items()}
     for cube in new:
         stem, longer = _stem(cube), _safe(f"{cube.parent.name}_{_stem(cube)}")
-        choices = chain([stem] * (stems[stem.casefold()] == 1), [longer], (f"{longer}_{n}" for n in count(2)))
+        may_be_plain = stems[stem.casefold()] == 1 or stem.casefold() in others  # as a cube that has moved was
+        choices = chain([stem] * may_be_plain, [longer], (f"{longer}_{n}" for n in count(2)))
         name = names[str(cube)] = next(
             name
             for name in choices

@@ -80,6 +80,13 @@ def test_cubes_of_one_name_keep_their_own_folders_in_any_order_and_after_a_move(
     assert {name: row[4] for name, row in summary().items()} == expected
 
 
+def test_a_scene_that_is_added_later_is_named_as_the_others():
+    cubes = [cube(f"{folder}/cube.tif", 0.5) for folder in "abc"]
+    for count in (2, 3):
+        grca("batch", *cubes[:count], *OPTIONS, "out")
+    assert set(summary()) == {"a_cube", "b_cube", "c_cube"}
+
+
 def test_what_is_wrong_for_every_scene_is_bad_input():
     for options in (["--material", "tar"], ["--mask", "none.tif"], ["--calibration", "none"], ["-e", "none.csv"]):
         grca("batch", cube("a.tif", 0.5), *options, *OPTIONS, "out", code=2)

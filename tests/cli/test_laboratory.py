@@ -110,6 +110,23 @@ def test_doubtful_standards_are_told(unmix, tmp_path):
     assert verdict["grade"] == "caution" and "'mix k' most" in verdict["reasons"][0]
 
 
+def test_a_sampler_is_doubted_on_weighed_mixtures(unmix, tmp_path):
+    unmix("--iterations", 200, standards=standards())
+    verdict = manifest(tmp_path / "run")["verdict"]
+    assert verdict["grade"] == "caution" and "poor on powders" in verdict["reasons"][0]
+
+
+@pytest.mark.parametrize(("file", "option"), [("samples", "--average-repeats"), ("library", "--group-by repeats")])
+def test_repeats_that_were_not_joined_are_told_with_their_option(tmp_path, file, option):
+    for name, names, spectra in (("samples", SAMPLES[2:], SPECTRA[:, 2:]), ("library", NAMES, stand_ins(4))):
+        if name == file:
+            names, spectra = [f"{each}_00{k}" for each in names for k in (1, 2)], spectra.repeat(2, axis=1)
+        write_library(tmp_path / f"{name}.csv", names, spectra, np.linspace(400, 2400, len(SPECTRA)))
+    (tmp_path / "known.csv").write_bytes(csv_bytes([["sample", *NAMES], ["mix c", 0.5, 0.5, 0]]))
+    words = tmp_path / "samples.csv", "-e", tmp_path / "library.csv", "--standards", tmp_path / "known.csv"
+    assert option in grca("unmix", *words, "-o", tmp_path / "run", code=2).stderr
+
+
 def test_properties_give_mass_fractions(unmix, tmp_path):
     rows = [["Material", "density (g/cm3)", "grain size"], ["metal", 5, 10], ["Grass", 2, 50], ["paint", 3, 100]]
     unmix("--method", "fcls", properties=rows)

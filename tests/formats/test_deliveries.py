@@ -159,6 +159,11 @@ def test_a_stack_by_hand_needs_its_offset_and_is_told_so(tmp_path):
     assert (codes(tmp_path / "run"), manifest(tmp_path / "run")["inputs"]["offset"]) == ([], -1000)
 
 
+def test_bands_that_are_told_by_their_number_alone_are_doubted(tmp_path):
+    files = [file.rename(tmp_path / f"layer{number:02}.tif") for number, file in enumerate(band_files(tmp_path))]
+    assert "from their number alone" in grca("info", *files, "--sensor", "sentinel2").stdout
+
+
 def test_several_files_serve_every_command_and_make_one_run(tmp_path, monkeypatch):
     files, run = band_files(tmp_path), tmp_path / "run"
     options = {"sensor": "sentinel2", "offset": -1000, "scale": 10000, "method": "auto", "keep_clouds": True}

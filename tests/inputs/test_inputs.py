@@ -69,6 +69,12 @@ def test_a_doubtful_or_mismatched_scale_is_refused_unless_given(tmp_path):
         prepare(save_envi(tmp_path, radiance, reflectance_scale_factor=None))
 
 
+@pytest.mark.parametrize("scale", [1e-4, 1, 2000, 50000])
+def test_a_given_scale_is_doubted_where_the_files_own_suits(tmp_path, scale):
+    [(code, message)] = prepare(save_envi(tmp_path, counts(), reflectance_scale_factor=10000), scale=scale).notices
+    assert code == "scale_mismatch" and "states 10000" in message
+
+
 def test_the_scale_is_checked_with_hundreds_of_spectra(tmp_path):
     spectra = np.tile(endmembers(), 300) * np.random.default_rng(0).uniform(0.9, 1.1, (41, 900))
     library = save_library(tmp_path / "many.csv", spectra, names=[f"m{number}" for number in range(900)])
