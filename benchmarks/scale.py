@@ -41,7 +41,7 @@ def _shapes(bench: Bench) -> None:
         ("grca+: 140 x 140, 1 x 19600", (("140x140", 3, 60), ("1x19600", 3, 60)), ()),
         ("auto: 80 x 80 x 200, 16 x 16 x 5000", (("80x80", 3, 200), ("16x16", 3, 5000)), auto),
     ):
-        rows.append(_row(title, *(bench.scene(*twin).unmix(*options, tries=2) for twin in twins)))
+        rows.append(_row(title, *(bench.scene(*twin).unmix(*options, tries=4) for twin in twins)))
     print(Table("The same work in another shape", ["", "tidy", "awkward", "time", "memory"], rows).text(), flush=True)
 
 
