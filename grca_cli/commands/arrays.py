@@ -11,8 +11,6 @@ from grca_cli.commands.unmix import require
 from grca_cli.compiled.team import open_team
 from grca_cli.engine.memory import MemoryStore
 from grca_cli.engine.pacing import Clock
-from grca_cli.engine.stages import unmix_scene
-from grca_cli.engine.warnings import with_doubtful_inputs
 from grca_cli.errors import InputError
 from grca_cli.formats.cubes.objects import Held, hold
 from grca_cli.formats.labels import is_a
@@ -42,16 +40,16 @@ def unmix_arrays(
         )
     with open_team(settings.threads) as team:
         source = open_source(held.cube, settings)
-        work, notices, *_ = prepare(source, library, settings)
-        assembly, _, findings = unmix_scene(work, MemoryStore(), clock, team)
-    verdict = with_doubtful_inputs(findings.verdict, notices)
-    require(verdict, settings)
+        prepared = prepare(source, library, settings)
+        assembly, _, findings = prepared.unmix(MemoryStore(), clock, team)
+    require(findings.verdict, settings)
+    work, notices = prepared.work, prepared.notices
     layers, warnings = [layer for layer in work.layers if layer.public], warnings_in(notices + findings.notices)
     maps = {layer.name: assembly.read(layer, work.scene.grid.whole) for layer in layers}
     if held.pixels is not None or is_a(endmembers, "xarray", "DataArray"):
         from grca_cli.formats.datasets import as_dataset
 
-        return as_dataset(layers, maps, _frame(held, source.window), settings.method, verdict), warnings
+        return as_dataset(layers, maps, _frame(held, source.window), settings.method, findings.verdict), warnings
     found = {name: np.moveaxis(values, 0, 2)[(0,) * (2 - len(held.shape))] for name, values in maps.items()}
     if is_bare:
         return found, warnings

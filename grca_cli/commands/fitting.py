@@ -11,9 +11,8 @@ from grca_cli.commands.preparation import Prepared
 from grca_cli.commands.tables import tables_of
 from grca_cli.compiled.team import Team
 from grca_cli.engine.pacing import Clock
-from grca_cli.engine.stages import Outcome, Work, outdated_units, unmix_scene
+from grca_cli.engine.stages import Outcome, Work, outdated_units
 from grca_cli.engine.tiles import default_tile_size
-from grca_cli.engine.warnings import with_doubtful_inputs
 from grca_cli.errors import GrcaError, InputError, Stopped, Unfinished
 from grca_cli.formats.files import write_atomically
 from grca_cli.formats.tables import write_library
@@ -57,7 +56,7 @@ def carry_out(request: Request, prepared: Prepared, held: Held, clock: Clock, te
             f"{'Resuming' if earlier else 'Starting'} {request.settings.method} on {prepared.description['cube']}."
         )
         _tell(request, prepared.notices)
-        outcome = unmix_scene(prepared.work, store, clock, team)
+        outcome = prepared.unmix(store, clock, team)
         _require_one_cube(request, prepared.work, manifest, store)
         manifest, started = _timed(manifest, "fitting", started), time.perf_counter()
         finished = _write(request, prepared, outcome, manifest, team)
@@ -135,7 +134,7 @@ def _require_one_cube(request: Request, work: Work, manifest: Manifest, store: F
 def _write(request: Request, prepared: Prepared, outcome: Outcome, manifest: Manifest, team: Team) -> Manifest:
     folder, scene, method, findings = request.folder, prepared.work.scene, prepared.work.method, outcome.findings
     layers = sorted(with_dominant(prepared.work.layers), key=lambda layer: -len(layer.bands))
-    manifest = replace(manifest, verdict=with_doubtful_inputs(findings.verdict, manifest.warnings))
+    manifest = replace(manifest, verdict=findings.verdict)
 
     def write(part: slice) -> list[int]:
         layer = layers[part.start]

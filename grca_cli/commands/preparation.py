@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grca_cli.commands.borrowing import open_lender
-from grca_cli.engine.stages import Work, plan_work
-from grca_cli.engine.warnings import powder_warnings
+from grca_cli.compiled.team import Team
+from grca_cli.engine.pacing import Clock
+from grca_cli.engine.stages import Outcome, Work, plan_work, unmix_scene
+from grca_cli.engine.warnings import powder_warnings, with_doubtful_inputs
 from grca_cli.engine.weighing import Measure
 from grca_cli.errors import InputError
 from grca_cli.formats.libraries import Spectra
@@ -20,7 +22,7 @@ from grca_cli.inputs.opening import open_source
 from grca_cli.inputs.source import Source
 from grca_cli.inputs.standards import read_masses, read_standards
 from grca_cli.methods import METHODS, lookup
-from grca_cli.model import Array, Notice, Paths
+from grca_cli.model import Array, Notice, Paths, Store
 from grca_cli.settings import UnmixSettings
 from grca_cli.wording import some
 
@@ -30,6 +32,12 @@ class Prepared(NamedTuple):
     notices: list[Notice]
     description: dict[str, Any]  # of the inputs, for run.json
     default_noise_model: str
+
+    def unmix(self, store: Store, clock: Clock, team: Team) -> Outcome:
+        """The engine judges only the fit. Here the verdict also takes in what was doubtful before it."""
+        outcome = unmix_scene(self.work, store, clock, team)
+        verdict = with_doubtful_inputs(outcome.findings.verdict, self.notices)
+        return outcome._replace(findings=outcome.findings._replace(verdict=verdict))
 
 
 def prepare_files(cube: Paths, settings: UnmixSettings) -> Prepared:

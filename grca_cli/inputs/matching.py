@@ -32,10 +32,13 @@ def _by_position(part: Spectra, source: Source) -> tuple[Source, Array]:
     places = next((choice for choice in choices if len(choice) == len(part.values)), None)
     if places is None:
         lacking = part.wavelengths is None
-        way_out = "Add a wavelength column" if lacking else "Give the cube's with --wavelength-file"
-        way_out += ", or name its --sensor," * (not lacking and info.bands <= MULTISPECTRAL)
-        if info.format == "array" and not lacking:
+        if lacking:
+            way_out = "Add a wavelength column"
+        elif info.format == "array":
             way_out = "An array must have its bands last. If it has, give their `wavelengths`"
+        else:
+            way_out = "Give the cube's with --wavelength-file"
+            way_out += ", or name its --sensor," * (info.bands <= MULTISPECTRAL)
         raise InputError(
             f"{part.path} has {len(part.values)} bands{' and no wavelengths' if lacking else ''}, but {info.path} has "
             f"{info.bands} bands{' and no wavelengths' if info.wavelengths is None else ''}. "

@@ -14,7 +14,7 @@ from grca_cli.settings import CubeSettings
 
 _MOST = 200  # pixels, and spectra
 _LOWEST_SUM, _HIGHEST_SUM = 0.1, 10.0
-_FAR = 3.0
+_FAR = 3.0  # from a sum of 1, either way: enough to doubt a --scale that overrides the file's
 _WORST_MISFIT = 0.4
 _BETTER = 0.7
 
